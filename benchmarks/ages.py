@@ -16,8 +16,8 @@ from scipy.linalg import expm
 import gridmove as gm
 from benchmarks import common
 from benchmarks.common import quietly
-from gridmove.data.catch import read_catch
-from gridmove.model.time import month_years
+from gridmove._core.calendar import month_years
+from gridmove.data.logbooks.catch import read_catch
 from gridmove.population import ages
 from gridmove.population.ages import outputs
 from gridmove.propagation.threads import usable_cores

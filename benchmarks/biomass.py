@@ -11,7 +11,7 @@ from scipy import linalg
 
 import gridmove as gm
 from benchmarks.common import quietly, table
-from gridmove.model.time import DAYS_PER_YEAR
+from gridmove._core.calendar import DAYS_PER_YEAR
 from gridmove.population.matern import Matern
 from gridmove.propagation.threads import usable_cores
 

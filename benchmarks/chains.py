@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import pdtrc
 from scipy.stats import poisson
 
-from gridmove.model.time import DAYS_PER_YEAR, month_ending, month_holding, month_start
+from gridmove._core.calendar import DAYS_PER_YEAR, month_ending, month_holding, month_start
 
 _TAIL = 1e-14  # the Poisson mass left out of a series
 _LENGTHS = 4  # each length of series is compiled apart

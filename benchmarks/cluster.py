@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 
 import gridmove as gm
 from benchmarks.common import describe_machine, paired_ratio, quietly, table, timed
-from gridmove.likelihood.grid_engine import GridEngine
+from gridmove.likelihood.grid.engine import GridEngine
 
 TRUTH = {"taxis.sst[1]": 60.0, "taxis.sst[2]": 40.0, "log_diffusion": 3.4, "log_M": 1.0}
 TRUTH |= {"log_q[seine]": -1.5}

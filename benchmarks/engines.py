@@ -13,8 +13,8 @@ from scipy.stats import qmc
 
 import gridmove as gm
 from benchmarks.common import quietly, table
-from gridmove.data.tags import Tags
-from gridmove.inference.cross_check import CrossCheck, cross_check
+from gridmove.data.tags.conventional import Tags
+from gridmove.inference.diagnostics.cross_check import CrossCheck, cross_check
 
 TRUTH = {"taxis.sst[1]": 100.0, "log_diffusion": np.log(30.0), "advection": 1.0}
 _RELEASE = {"release_date": "2020-01-01", "release_lon": 0.0, "release_lat": 0.0}

@@ -15,7 +15,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from benchmarks.chains import Chains
-from gridmove.model.terms import spline_basis
+from gridmove.model.terms.splines import spline_basis
 from gridmove.propagation.threads import usable_cores
 
 jax.config.update("jax_enable_x64", True)

@@ -7,10 +7,10 @@ import numpy as np
 
 from benchmarks.common import Study, interleaved, paired_ratio, table
 from benchmarks.report import Report
-from gridmove.model.movement import lattice_of
+from gridmove.model.rates.movement import lattice_of
 from gridmove.propagation.compiled import pin
+from gridmove.propagation.cpu.stencil import ALL_TERMS, Inputs, advance, stretch_of
 from gridmove.propagation.simd import WIDTH, add, aligned_zeros, fma, load, splat, store
-from gridmove.propagation.stencil import ALL_TERMS, Inputs, advance, stretch_of
 
 # An update multiplies five coefficients by five values, two of which are still in registers.
 _FMAS, _LOADS = 5, 8

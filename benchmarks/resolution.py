@@ -16,8 +16,8 @@ import pandas as pd
 
 import gridmove as gm
 from benchmarks.common import load_study, quietly, table
-from gridmove.data.tracks import Tracks
-from gridmove.inference.resolution import coarse_cells
+from gridmove.data.tags.tracks import Tracks
+from gridmove.inference.diagnostics.resolution import coarse_cells
 
 CHANNEL_D = 365.25 / 2  # a day's move has an SD of 1 degree
 _LENGTH, _DAYS = 48.0, 100

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
-from gridmove.model.time import DAYS_PER_YEAR, month_ending, month_holding, month_start
+from gridmove._core.calendar import DAYS_PER_YEAR, month_ending, month_holding, month_start
 
 
 class SciPyLoop:

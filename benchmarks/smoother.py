@@ -16,7 +16,7 @@ from benchmarks.common import (
     table,
     timed,
 )
-from gridmove.population.cholesky import choose_solver
+from gridmove.stats.gmrf.cholesky import choose_solver
 
 
 def smooth(path, catch, months):

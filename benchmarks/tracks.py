@@ -26,7 +26,7 @@ from benchmarks.common import (
     table,
 )
 from benchmarks.scipy_loop import SciPyLoop
-from gridmove.data.tracks import Tracks
+from gridmove.data.tags.tracks import Tracks
 
 TRACK_SD = 0.4  # degrees
 

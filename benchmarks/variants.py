@@ -7,8 +7,8 @@ import pandas as pd
 
 import gridmove as gm
 from benchmarks.common import Study, quietly
-from gridmove.model.terms import spline_basis
-from gridmove.model.time import datetimes, month_holding, month_start
+from gridmove._core.calendar import datetimes, month_holding, month_start
+from gridmove.model.terms.splines import spline_basis
 
 
 def _cohorts(study: Study):

@@ -3,39 +3,39 @@
 import importlib
 import typing
 
-from gridmove.data.catch import read_catch
-from gridmove.data.effort import read_effort
-from gridmove.data.fields import read_fields
-from gridmove.data.stays import read_stays
-from gridmove.data.tags import read_tags
-from gridmove.data.tracks import read_tracks
+from gridmove.data.fields.collection import read_fields
+from gridmove.data.logbooks.catch import read_catch
+from gridmove.data.logbooks.effort import read_effort
+from gridmove.data.tags.conventional import read_tags
+from gridmove.data.tags.stays import read_stays
+from gridmove.data.tags.tracks import read_tracks
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
 from gridmove.inference import forecast
-from gridmove.inference.comparison import compare
-from gridmove.inference.cross_check import cross_check
+from gridmove.inference.diagnostics.cross_check import cross_check
+from gridmove.inference.diagnostics.residuals import residuals
 from gridmove.inference.fitting import fit
-from gridmove.inference.profiles import profile
-from gridmove.inference.resampling import bootstrap, cross_validate
-from gridmove.inference.residuals import residuals
+from gridmove.inference.geolocation.smoothing import locate_fish
+from gridmove.inference.refits.comparison import compare
+from gridmove.inference.refits.profiles import profile
+from gridmove.inference.refits.resampling import bootstrap, cross_validate
+from gridmove.inference.refits.sensitivity import sensitivity
 from gridmove.inference.result import Fit, load_fit
-from gridmove.inference.sensitivity import sensitivity
-from gridmove.inference.simulate import simulate
-from gridmove.inference.smoothing import locate_fish
+from gridmove.inference.simulation.simulate import simulate
 from gridmove.likelihood.objective import Objective
-from gridmove.model.catchability import EffortSpline, EffortWeights, Power, Trend
 from gridmove.model.growth import GrowthCessation, VonBertalanffy
 from gridmove.model.lengths import Dome, Gislason, LengthClasses, Logistic, Lorenzen
 from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
-from gridmove.model.priors import Beta, Estimated, Normal
-from gridmove.model.terms import Anisotropy, Currents, Seasons, Spline
+from gridmove.model.terms.catchability import EffortSpline, EffortWeights, Power, Trend
+from gridmove.model.terms.splines import Anisotropy, Currents, Seasons, Spline
 from gridmove.propagation.multiply import expm_multiply
 from gridmove.space.grid import Grid
 from gridmove.space.mesh import Mesh
+from gridmove.stats.priors import Beta, Estimated, Normal
 
 if typing.TYPE_CHECKING:
     from gridmove import plot, population
-    from gridmove.plot.report import report
+    from gridmove.plot.report.document import report
 
 __all__ = [
     "Anisotropy",
@@ -95,7 +95,7 @@ def __getattr__(name: str) -> typing.Any:
     if name in ("plot", "population"):
         return importlib.import_module(f"gridmove.{name}")
     if name == "report":
-        return importlib.import_module("gridmove.plot.report").report
+        return importlib.import_module("gridmove.plot.report.document").report
     raise AttributeError(f"module 'gridmove' has no attribute {name!r}")
 
 

@@ -14,13 +14,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from gridmove import config, demo, output
-from gridmove.data.memory import available_bytes, format_bytes
+from gridmove._core import validation
+from gridmove._core.memory import available_bytes, format_bytes
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
 from gridmove.inference.fitting import fit
-from gridmove.likelihood import cluster
+from gridmove.likelihood.grid import cluster
 from gridmove.likelihood.objective import Objective
-from gridmove.model import checks
-from gridmove.space.choices import unknown_name
+from gridmove.space.raster.choices import unknown_name
 
 _BAD_INPUT, _NOT_CONVERGED = 1, 3
 
@@ -90,7 +90,7 @@ def _check(path: Path) -> None:
     for keyword in ("start", "fixed"):
         given = arguments.get(keyword, {})
         if keyword == "start" and isinstance(given, list):
-            given = dict(zip(values, checks.as_vector(given, objective.names), strict=True))
+            given = dict(zip(values, validation.as_vector(given, objective.names), strict=True))
         if not isinstance(given, Mapping):
             raise InputError(f"fit.{keyword} is {given!r}. Give a table, as in {{ log_M = 1.0 }}.")
         for name in given:
@@ -98,7 +98,7 @@ def _check(path: Path) -> None:
                 what = f"parameter {name!r} (from fit.{keyword})"
                 raise unknown_name(name, objective.names, "the model", what)
         values |= given
-    theta = checks.as_vector(values, objective.names)
+    theta = validation.as_vector(values, objective.names)
     n_free = len(theta) - len(arguments.get("fixed", ()))
     print(f"\nParameters, {n_free} to estimate: {', '.join(objective.names)}", flush=True)
     objective.value_and_gradient(theta)  # compiles the kernels

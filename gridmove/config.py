@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gridmove.data.effort import read_effort
-from gridmove.data.fields import read_fields
-from gridmove.data.tags import read_tags
-from gridmove.data.text import closest, quote_all
-from gridmove.data.tracks import read_tracks
+from gridmove._core.wording import closest, quote_all
+from gridmove.data.fields.collection import read_fields
+from gridmove.data.logbooks.effort import read_effort
+from gridmove.data.tags.conventional import read_tags
+from gridmove.data.tags.tracks import read_tracks
 from gridmove.errors import InputError
 from gridmove.inference.fitting import fit
 from gridmove.model.model import Model

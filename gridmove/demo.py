@@ -12,17 +12,17 @@ import pandas as pd
 import xarray as xr
 
 from gridmove import output
-from gridmove.data.effort import read_effort
-from gridmove.data.fields import read_fields
-from gridmove.data.netcdf import open_netcdf
-from gridmove.data.tags import read_tags
+from gridmove._core.netcdf import open_netcdf
+from gridmove.data.fields.collection import read_fields
+from gridmove.data.logbooks.effort import read_effort
+from gridmove.data.tags.conventional import read_tags
 from gridmove.errors import InputError
 from gridmove.inference.fitting import fit
 from gridmove.inference.result import Fit
-from gridmove.inference.simulate import simulate
+from gridmove.inference.simulation.simulate import simulate
 from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
-from gridmove.model.terms import Spline
+from gridmove.model.terms.splines import Spline
 from gridmove.space.grid import Grid
 
 TRUTH = {

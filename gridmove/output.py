@@ -18,10 +18,10 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from gridmove.data.files import replacing
+from gridmove._core.files import replacing
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
 from gridmove.inference.result import Fit
-from gridmove.likelihood.audit import Audit
+from gridmove.likelihood.observations.audit import Audit
 
 Writer: TypeAlias = Callable[[Path], object]
 
@@ -105,7 +105,9 @@ def write_results(
 
 
 def _write_report(fit: Fit, title: str | None, path: Path) -> None:
-    from gridmove.plot.report import report  # only here, since matplotlib is slow to import
+    from gridmove.plot.report.document import (
+        report,  # only here, since matplotlib is slow to import
+    )
 
     try:
         report(fit, path, title=title)

@@ -186,7 +186,7 @@ def test_skipped_rows_are_written_and_a_failed_report_loses_no_fit(tmp_path, mon
     def fail(*args, **keywords):
         raise MemoryError("It needs <9 GB>.")
 
-    monkeypatch.setattr(importlib.import_module("gridmove.plot.report"), "report", fail)
+    monkeypatch.setattr(importlib.import_module("gridmove.plot.report.document"), "report", fail)
     table = pd.read_csv(CASES / "small" / "tags.csv", dtype=str)
     table.loc[3, "release_date"] = None
     fit = replace(small_fit(), tags=quietly(gm.read_tags, table, skip_incomplete=True))

@@ -8,12 +8,12 @@ import pytest
 
 import gridmove as gm
 from gridmove import config
-from gridmove.model.catchability import Trend
 from gridmove.model.growth import VonBertalanffy
 from gridmove.model.lengths import LengthClasses, Logistic
-from gridmove.model.priors import Estimated, Normal
 from gridmove.model.settings import to_settings
-from gridmove.model.terms import Seasons
+from gridmove.model.terms.catchability import Trend
+from gridmove.model.terms.splines import Seasons
+from gridmove.stats.priors import Estimated, Normal
 from tests.studies import CASES
 
 SMALL = """\

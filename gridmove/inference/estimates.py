@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gridmove.inference.uncertainty import Z95
+from gridmove.stats.uncertainty import Z95
 
 
 class Estimates:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from gridmove.data.files import replacing
+from gridmove._core.files import replacing
 from gridmove.errors import InputError
 
 

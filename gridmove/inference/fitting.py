@@ -9,18 +9,17 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from gridmove.data.tags import Tags
-from gridmove.data.tracks import Tracks
+from gridmove._core import validation
+from gridmove._core.types import Floats
+from gridmove.data.tags.conventional import Tags
+from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
-from gridmove.inference.optimise import minimise
-from gridmove.inference.resolution import coarse_cells
+from gridmove.inference.diagnostics.resolution import coarse_cells
 from gridmove.inference.result import Fit
-from gridmove.inference.uncertainty import invert, sandwich
-from gridmove.likelihood.engine import Evaluation
 from gridmove.likelihood.objective import Objective, Priors
-from gridmove.model import checks
 from gridmove.model.model import Model
-from gridmove.propagation.schedule import Floats
+from gridmove.stats.optimise import Evaluation, minimise
+from gridmove.stats.uncertainty import invert, sandwich
 
 _QUIET_SECONDS = 3.0
 
@@ -30,7 +29,7 @@ def fit(
     tags: Tags | None = None,
     tracks: Tracks | None = None,
     *,
-    start: checks.Params | None = None,
+    start: validation.Params | None = None,
     fixed: Mapping[str, float] | None = None,
     priors: Priors | None = None,
     progress: bool | None = None,
@@ -85,17 +84,17 @@ def fit(
 
 def fit_objective(
     objective: Objective,
-    start: checks.Params | None = None,
+    start: validation.Params | None = None,
     fixed: Mapping[str, float] | None = None,
     progress: bool | None = False,
 ) -> Fit:
     """Fit a prepared objective, with no warnings."""
     names = objective.names
     if start is not None and not isinstance(start, Mapping | pd.Series | pd.DataFrame):
-        start = dict(zip(names, checks.as_vector(start, names), strict=True))
+        start = dict(zip(names, validation.as_vector(start, names), strict=True))
     fixed = by_name(fixed, names, "fixed")
     values = dict(zip(names, objective.start, strict=True)) | by_name(start, names, "start")
-    theta = checks.as_vector(values | fixed, names)
+    theta = validation.as_vector(values | fixed, names)
     free = np.array([name not in fixed for name in names])
     scale = objective._scales[free]
 
@@ -161,8 +160,8 @@ def by_name(given: Any, names: list[str], what: str) -> dict[str, float]:
     if given is not None and not isinstance(given, Mapping | pd.Series):
         raise InputError(f"Give {what} as values by name, such as {{'log_diffusion': 4.0}}.")
     values = {} if given is None else dict(given)
-    checks.known_names(values, names, what)
-    return {name: checks.number(x, f"{what}[{name!r}]", -np.inf) for name, x in values.items()}
+    validation.known_names(values, names, what)
+    return {name: validation.number(x, f"{what}[{name!r}]", -np.inf) for name, x in values.items()}
 
 
 def progress_bar(progress: bool | None, doing: str, unit: str, total: int | None = None) -> tqdm:

@@ -8,14 +8,16 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from gridmove.data.tags import Tags
-from gridmove.data.tracks import Tracks
-from gridmove.inference import derived, exchange, storage
-from gridmove.inference.checks import run_checks
+from gridmove.data.tags.conventional import Tags
+from gridmove.data.tags.tracks import Tracks
+from gridmove.inference import storage
+from gridmove.inference.derived import exchange
+from gridmove.inference.derived import mortality as derived
+from gridmove.inference.derived.predict import predict
+from gridmove.inference.diagnostics.checks import run_checks
 from gridmove.inference.estimates import Estimates
-from gridmove.inference.predict import predict
 from gridmove.inference.summary import summarise
-from gridmove.likelihood.audit import Audit
+from gridmove.likelihood.observations.audit import Audit
 from gridmove.model.model import Model
 
 

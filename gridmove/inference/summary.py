@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gridmove._core.calendar import DAYS_PER_YEAR
 from gridmove.model.lengths import LengthClasses, Lorenzen
 from gridmove.model.model import DiffusionTerm, Model
-from gridmove.model.terms import Anisotropy, Spline
-from gridmove.model.time import DAYS_PER_YEAR
+from gridmove.model.terms.splines import Anisotropy, Spline
 
 if TYPE_CHECKING:
     from gridmove.inference.result import Fit

@@ -1,20 +1,9 @@
 """What every engine provides."""
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-from gridmove.propagation.schedule import Floats, Ints
-
-
-class Evaluation(NamedTuple):
-    """The parts that add up to the negative log-likelihood, and its gradient if asked for."""
-
-    terms: Floats
-    gradient: Floats | None
-
-    @property
-    def value(self) -> float:
-        """The negative log-likelihood."""
-        return float(self.terms.sum())
+from gridmove._core.types import Floats, Ints
+from gridmove.stats.optimise import Evaluation
 
 
 class Engine(Protocol):

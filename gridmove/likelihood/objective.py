@@ -9,23 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from gridmove.data.tags import Tags
-from gridmove.data.tracks import Tracks
+from gridmove._core import validation
+from gridmove._core.types import Floats
+from gridmove.data.tags.conventional import Tags
+from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import InputError
-from gridmove.likelihood.audit import Audit
-from gridmove.likelihood.cluster import ClusterEngine
-from gridmove.likelihood.engine import Engine, Evaluation
-from gridmove.likelihood.grid_engine import GridEngine
+from gridmove.likelihood.engine import Engine
+from gridmove.likelihood.grid.cluster import ClusterEngine
+from gridmove.likelihood.grid.engine import GridEngine
 from gridmove.likelihood.kalman import INTERPOLATIONS, KalmanEngine
-from gridmove.likelihood.observations import Observations
+from gridmove.likelihood.observations.audit import Audit
+from gridmove.likelihood.observations.study import Observations
 from gridmove.likelihood.start import start_values
-from gridmove.model import checks
 from gridmove.model.model import Model
-from gridmove.model.priors import Beta, Normal
 from gridmove.propagation.multiply import BACKENDS, METHODS
-from gridmove.propagation.schedule import Floats
 from gridmove.propagation.threads import usable_cores
 from gridmove.space.interpolate import checked_radius
+from gridmove.stats.optimise import Evaluation
+from gridmove.stats.priors import Beta, Normal
 
 Priors = Mapping[str, Normal | Beta]
 
@@ -93,10 +94,10 @@ class Objective:
     ) -> None:
         # All that `Objective` needs, besides the model and data, to give the same numbers again.
         self.settings: dict[str, Any] = {
-            "engine": checks.choice(engine, "engine", ("grid", "kalman")),
-            "method": checks.choice(method, "method", METHODS),
+            "engine": validation.choice(engine, "engine", ("grid", "kalman")),
+            "method": validation.choice(method, "method", METHODS),
         }
-        self._backend = checks.choice(backend, "backend", BACKENDS)
+        self._backend = validation.choice(backend, "backend", BACKENDS)
         reading = _kalman_settings(self.settings, interpolation, radius)
         self.settings |= reading
         if backend == "cupy" and (engine, method) != ("grid", "uniformization"):
@@ -105,7 +106,7 @@ class Objective:
             raise InputError(
                 "client= is not supported with engine='kalman', which needs no cluster."
             )
-        threads = None if threads is None else checks.whole(threads, "threads", 1)
+        threads = None if threads is None else validation.whole(threads, "threads", 1)
         self.tags, self.tracks, self._threads = tags, tracks, threads
         self._data = data = Observations(model, tags, tracks)
         self.model, self.names, self._sorted = data.model, list(data.names), data.tags
@@ -131,7 +132,7 @@ class Objective:
         """What became of each input row, and why."""
         return self._data.audit()
 
-    def audit_at(self, params: checks.Params) -> Audit:
+    def audit_at(self, params: validation.Params) -> Audit:
         """Return the audit, with the Kalman engine's counts of mean paths that leave the sea.
 
         Parameters
@@ -139,12 +140,12 @@ class Objective:
         params : mapping or array_like
             As in `value`.
         """
-        theta = checks.as_vector(params, self.names)
+        theta = validation.as_vector(params, self.names)
         if not isinstance(self._engine, KalmanEngine):
             return self.audit
         return replace(self.audit, counts=self.audit.counts | self._engine.counts(theta))
 
-    def value(self, params: checks.Params) -> float:
+    def value(self, params: validation.Params) -> float:
         """Return the negative log-likelihood.
 
         Parameters
@@ -157,9 +158,9 @@ class Objective:
         ParameterError
             If the rates are negative, or too high to propagate.
         """
-        return self._evaluate(checks.as_vector(params, self.names), False).value
+        return self._evaluate(validation.as_vector(params, self.names), False).value
 
-    def value_and_gradient(self, params: checks.Params) -> tuple[float, Floats]:
+    def value_and_gradient(self, params: validation.Params) -> tuple[float, Floats]:
         """Return the negative log-likelihood, and its gradient in the order of `names`.
 
         Parameters
@@ -167,7 +168,7 @@ class Objective:
         params : mapping or array_like
             As in `value`.
         """
-        result = self._evaluate(checks.as_vector(params, self.names), True)
+        result = self._evaluate(validation.as_vector(params, self.names), True)
         assert result.gradient is not None
         return result.value, result.gradient
 
@@ -194,7 +195,7 @@ class Objective:
 def _kalman_settings(settings: dict[str, Any], interpolation: str, radius: float) -> dict[str, Any]:
     """Return the Kalman engine's own settings, and refuse those that the engine would ignore."""
     reading = {
-        "interpolation": checks.choice(interpolation, "interpolation", INTERPOLATIONS),
+        "interpolation": validation.choice(interpolation, "interpolation", INTERPOLATIONS),
         "radius": checked_radius(radius),
     }
     engine = settings["engine"]
@@ -214,10 +215,10 @@ def checked_priors(priors: Priors | None, names: list[str]) -> dict[str, Normal 
     """Return priors by name, each of a kind that suits its parameter."""
     if not isinstance(priors, Mapping | None):
         raise InputError("Give priors by name, such as {'log_M': gm.Normal(1.0, 0.2)}.")
-    checks.known_names(priors or {}, names, "priors")
+    validation.known_names(priors or {}, names, "priors")
     for name, prior in (priors or {}).items():
         kinds = (Normal, Beta) if name.startswith("logit_") else (Normal,)
-        checks.one_of(prior, f"The prior of {name}", *kinds)
+        validation.one_of(prior, f"The prior of {name}", *kinds)
     return {name: prior for name, prior in (priors or {}).items() if prior is not None}
 
 

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from gridmove.likelihood.observations import Observations
-from gridmove.likelihood.sorted_tags import SortedTags
-from gridmove.likelihood.sorted_tracks import SortedTracks
-from gridmove.model.catchability import Trend
+from gridmove._core.calendar import DAYS_PER_YEAR
+from gridmove._core.types import Floats
+from gridmove.likelihood.observations.sorted_tags import SortedTags
+from gridmove.likelihood.observations.sorted_tracks import SortedTracks
+from gridmove.likelihood.observations.study import Observations
 from gridmove.model.mortality import Mortality
-from gridmove.model.movement import current_velocities
-from gridmove.model.priors import Estimated
-from gridmove.model.time import DAYS_PER_YEAR
-from gridmove.propagation.schedule import Floats
+from gridmove.model.rates.movement import current_velocities
+from gridmove.model.terms.catchability import Trend
 from gridmove.space.distance import great_circle_km
+from gridmove.stats.priors import Estimated
 
 _LAG = 10  # fixes far enough apart for movement to outweigh their error
 

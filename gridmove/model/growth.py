@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmove.model import checks
-from gridmove.propagation.schedule import Floats
+from gridmove._core import validation
+from gridmove._core.types import Floats
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class VonBertalanffy:
 
     def __post_init__(self) -> None:
         for name in ("linf", "k"):
-            checks.settle(self, name, above=True)
+            validation.settle(self, name, above=True)
 
     def grow(self, length: Floats, years: Floats) -> Floats:
         """Return the length in cm after some years."""
@@ -55,9 +55,9 @@ class GrowthCessation:
 
     def __post_init__(self) -> None:
         for name in ("rmax", "k"):
-            checks.settle(self, name, above=True)
+            validation.settle(self, name, above=True)
         for name in ("t50", "l0"):
-            checks.settle(self, name, low=-np.inf)
+            validation.settle(self, name, low=-np.inf)
 
     @property
     def linf(self) -> float:

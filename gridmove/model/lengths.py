@@ -11,9 +11,9 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import expit
 
+from gridmove._core import validation
+from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError
-from gridmove.model import checks
-from gridmove.propagation.schedule import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -101,8 +101,8 @@ class Lorenzen(Constant):
     smooth: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        checks.settle(self, "reference", above=True)
-        checks.settle(self, "exponent", low=-np.inf)
+        validation.settle(self, "reference", above=True)
+        validation.settle(self, "exponent", low=-np.inf)
 
     def _shape(self, lengths: Floats) -> Floats:
         return self.exponent * np.log(lengths / self.reference)
@@ -135,7 +135,7 @@ class Gislason(Constant):
 
     def __post_init__(self) -> None:
         for name in ("linf", "k"):
-            checks.settle(self, name, above=True)
+            validation.settle(self, name, above=True)
 
     def names(self, level: str, shape: str) -> list[str]:
         """Return the names of the parameters."""

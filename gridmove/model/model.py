@@ -9,19 +9,19 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from gridmove.data.dates import month_of
-from gridmove.data.fields import Field, Fields
+from gridmove._core import validation
+from gridmove._core.calendar import DAYS_PER_YEAR, month_start
+from gridmove._core.types import Floats, Ints
+from gridmove.data.dates.parser import month_of
+from gridmove.data.fields.collection import Field, Fields
 from gridmove.errors import GridmoveWarning, InputError
-from gridmove.model import checks
-from gridmove.model.faces import SCHEMES
-from gridmove.model.generator import absorbing_states, build_generator
 from gridmove.model.lengths import LengthClasses
 from gridmove.model.mortality import Mortality
-from gridmove.model.priors import Estimated
-from gridmove.model.terms import Anisotropy, Currents, Groups, Seasons, Spline, place_knots
-from gridmove.model.time import DAYS_PER_YEAR, month_start
-from gridmove.propagation.schedule import Floats, Ints
+from gridmove.model.rates.faces import SCHEMES
+from gridmove.model.rates.generator import absorbing_states, build_generator
+from gridmove.model.terms.splines import Anisotropy, Currents, Groups, Seasons, Spline, place_knots
 from gridmove.space.grid import Grid
+from gridmove.stats.priors import Estimated
 
 DiffusionTerm = Spline | Seasons | LengthClasses | Anisotropy
 Placing = tuple[tuple[Spline, Spline], ...]
@@ -78,19 +78,19 @@ class Model:
             )
         if not isinstance(self.fields, Fields | None):
             raise InputError(f"fields is a {type(self.fields).__name__}. Give gm.read_fields(...).")
-        checks.one_of(self.advection, "advection", Currents)
-        checks.one_of(self.mortality, "mortality", Mortality)
-        checks.choice(self.scheme, "scheme", SCHEMES)
-        checks.settle(self, "mixing_days", high=1e5)
-        checks.settle(self, "max_years", high=1000, above=True)
+        validation.one_of(self.advection, "advection", Currents)
+        validation.one_of(self.mortality, "mortality", Mortality)
+        validation.choice(self.scheme, "scheme", SCHEMES)
+        validation.settle(self, "mixing_days", high=1e5)
+        validation.settle(self, "max_years", high=1000, above=True)
         if self.max_speed is not None:
-            checks.settle(self, "max_speed", above=True)
+            validation.settle(self, "max_speed", above=True)
         if not isinstance(self.recapture_sd, Estimated):
-            checks.settle(self, "recapture_sd")
+            validation.settle(self, "recapture_sd")
         kinds = (Spline, Seasons, LengthClasses, Anisotropy)
         self.__dict__.update(
-            taxis=checks.several(self.taxis, "taxis", Spline),
-            diffusion=checks.several(self.diffusion, "diffusion", *kinds),
+            taxis=validation.several(self.taxis, "taxis", Spline),
+            diffusion=validation.several(self.diffusion, "diffusion", *kinds),
             _placings=set(),
         )
         for part, reader in (
@@ -109,13 +109,13 @@ class Model:
     @property
     def diffusion_terms(self) -> tuple[DiffusionTerm, ...]:
         """The terms of log D."""
-        return checks.listed(self.diffusion)
+        return validation.listed(self.diffusion)
 
     @cached_property
     def splines(self) -> list[tuple[str, Spline]]:
         """Each spline of movement, after the prefix of its parameters' names."""
         of_diffusion = [("log_diffusion", t) for t in self.diffusion_terms if isinstance(t, Spline)]
-        return [("taxis", term) for term in checks.listed(self.taxis)] + of_diffusion
+        return [("taxis", term) for term in validation.listed(self.taxis)] + of_diffusion
 
     @cached_property
     def all_splines(self) -> list[tuple[str, Spline]]:
@@ -138,7 +138,7 @@ class Model:
     @cached_property
     def names(self) -> list[str]:
         """The names of the model's parameters, in order."""
-        names = [name for term in checks.listed(self.taxis) for name in term.names("taxis")]
+        names = [name for term in validation.listed(self.taxis) for name in term.names("taxis")]
         names += ["log_diffusion"]
         names += [name for term in self.diffusion_terms for name in self.diffusion_names(term)]
         names += self.advection.names if self.advection else []
@@ -156,7 +156,7 @@ class Model:
     @cached_property
     def movement_groups(self) -> list[Groups]:
         """The seasons and length classes that movement varies by."""
-        terms = [*checks.listed(self.taxis), *self.diffusion_terms, self.advection]
+        terms = [*validation.listed(self.taxis), *self.diffusion_terms, self.advection]
         return [x for term in terms if isinstance(x := getattr(term, "by", term), Groups)]
 
     @cached_property
@@ -237,11 +237,11 @@ class Model:
         return (
             0.0
             if length is None
-            else checks.number(length, "length", above=self._length_step is not None)
+            else validation.number(length, "length", above=self._length_step is not None)
         )
 
     def generator(
-        self, params: checks.Params, month: object, length: float | None = None
+        self, params: validation.Params, month: object, length: float | None = None
     ) -> sparse.csr_array:
         """Return the generator of the Markov chain in one month.
 
@@ -265,7 +265,7 @@ class Model:
         ParameterError
             If a rate would be negative.
         """
-        theta = checks.as_vector(params, self.names)
+        theta = validation.as_vector(params, self.names)
         return build_generator(self.placed(), theta, month_of(month), self.checked_length(length))
 
     def knots(self, term: Spline) -> tuple[float, ...]:

@@ -7,17 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from gridmove.data.effort import Effort
-from gridmove.data.text import quote_all
+from gridmove._core import validation
+from gridmove._core.calendar import month_years
+from gridmove._core.types import Floats, Ints
+from gridmove._core.wording import quote_all
+from gridmove.data.logbooks.effort import Effort
 from gridmove.errors import InputError
-from gridmove.model import checks
-from gridmove.model.catchability import EffortSpline, EffortWeights, Power, Term, Trend, term_names
 from gridmove.model.growth import GrowthCessation, VonBertalanffy
 from gridmove.model.lengths import Constant, Dome, Gislason, LengthClasses, Logistic, Lorenzen
-from gridmove.model.priors import Estimated
-from gridmove.model.terms import Seasons, Spline
-from gridmove.model.time import month_years
-from gridmove.propagation.schedule import Floats, Ints
+from gridmove.model.terms.catchability import (
+    EffortSpline,
+    EffortWeights,
+    Power,
+    Term,
+    Trend,
+    term_names,
+)
+from gridmove.model.terms.splines import Seasons, Spline
+from gridmove.stats.priors import Estimated
 
 Selectivity = LengthClasses | Logistic | Dome
 Share = float | Estimated
@@ -79,15 +86,15 @@ class Mortality:
                 "Mortality needs what gm.read_effort(source, grid) returns, not a "
                 f"{type(self.effort).__name__}."
             )
-        checks.settle(self, "effort_floor")
-        checks.settle(self, "length_step", above=True)
-        checks.choice(self.tag_loss_by, "tag_loss_by", ("fleet", "programme"))
-        checks.one_of(self.growth, "growth", GrowthCessation, VonBertalanffy)
-        checks.one_of(self.natural, "natural", LengthClasses, Lorenzen, Gislason)
+        validation.settle(self, "effort_floor")
+        validation.settle(self, "length_step", above=True)
+        validation.choice(self.tag_loss_by, "tag_loss_by", ("fleet", "programme"))
+        validation.one_of(self.growth, "growth", GrowthCessation, VonBertalanffy)
+        validation.one_of(self.natural, "natural", LengthClasses, Lorenzen, Gislason)
         if not isinstance(self.conditional, bool | np.bool_):
             raise InputError(f"conditional is {self.conditional!r}. Give True or False.")
         settle = self.__dict__.update
-        settle(weights=checks.several(self.weights, "weights", EffortWeights))
+        settle(weights=validation.several(self.weights, "weights", EffortWeights))
         settle(pool=self._checked_pool(), shedding=_share(self.shedding, "shedding", np.inf))
         if not self.fleets:
             raise InputError("With these weights no effort is left. Give some a weight above 0.")
@@ -108,10 +115,10 @@ class Mortality:
 
         forms = self._by_fleet(self.selectivity, "selectivity")
         for form in forms.values():
-            checks.one_of(form, "selectivity", LengthClasses, Logistic, Dome)
+            validation.one_of(form, "selectivity", LengthClasses, Logistic, Dome)
         kinds = (Seasons, Trend, Spline, Power, EffortSpline)
         given = self._by_fleet(self.catchability, "catchability")
-        terms = {fleet: checks.several(x, "catchability", *kinds) for fleet, x in given.items()}
+        terms = {fleet: validation.several(x, "catchability", *kinds) for fleet, x in given.items()}
         if any(isinstance(t, Spline) and t.by for listed in terms.values() for t in listed):
             raise InputError("A Spline with by= is not supported in catchability. Leave by= out.")
         settle(selectivity=forms, catchability=terms)
@@ -120,7 +127,7 @@ class Mortality:
     def fishing(self) -> Effort:
         """The effort, weighted and pooled."""
         effort = self.effort
-        for weights in checks.several(self.weights, "weights", EffortWeights):
+        for weights in validation.several(self.weights, "weights", EffortWeights):
             effort = weights.apply(effort)
         if self.pool:
             fleet = effort.table["fleet"].astype(object)
@@ -210,6 +217,6 @@ class Mortality:
 
 def _share(value: object, name: str, high: float) -> Share:
     if isinstance(value, Estimated):
-        checks.number(value.start, f"The start of {name}", high=high)
+        validation.number(value.start, f"The start of {name}", high=high)
         return value
-    return checks.number(value, name, high=high)
+    return validation.number(value, name, high=high)

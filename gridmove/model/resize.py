@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridmove.data.effort import Effort, read_effort
-from gridmove.data.field import Field
-from gridmove.data.fields import Fields, read_fields
+from gridmove.data.fields.collection import Fields, read_fields
+from gridmove.data.fields.field import Field
+from gridmove.data.logbooks.effort import Effort, read_effort
 from gridmove.errors import InputError
 from gridmove.model.model import Model
 from gridmove.space.grid import Grid

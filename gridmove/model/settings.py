@@ -3,17 +3,17 @@
 from dataclasses import fields
 from typing import Any
 
-from gridmove.data.effort import Effort
-from gridmove.data.fields import Fields
+from gridmove.data.fields.collection import Fields
+from gridmove.data.logbooks.effort import Effort
 from gridmove.errors import InputError
-from gridmove.model.catchability import EffortSpline, EffortWeights, Power, Trend
 from gridmove.model.growth import GrowthCessation, VonBertalanffy
 from gridmove.model.lengths import Dome, Gislason, LengthClasses, Logistic, Lorenzen
 from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
-from gridmove.model.priors import Beta, Estimated, Normal
-from gridmove.model.terms import Anisotropy, Currents, Seasons, Spline
+from gridmove.model.terms.catchability import EffortSpline, EffortWeights, Power, Trend
+from gridmove.model.terms.splines import Anisotropy, Currents, Seasons, Spline
 from gridmove.space.grid import Grid
+from gridmove.stats.priors import Beta, Estimated, Normal
 
 # Only these can be built from a file. Their names and fields are part of the saved format.
 PARTS: dict[str, type] = {

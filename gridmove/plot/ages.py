@@ -10,19 +10,19 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from gridmove.data.dates import month_label
-from gridmove.data.text import quote_all
+from gridmove._core import validation
+from gridmove._core.types import Floats
+from gridmove._core.wording import quote_all
+from gridmove.data.dates.parser import month_label
 from gridmove.errors import InputError
-from gridmove.inference.uncertainty import Z95, delta_method
-from gridmove.model import checks
 from gridmove.plot import canvas
 from gridmove.plot.basemap import shade
-from gridmove.plot.sections import Block, Caution, Picture, Section, Table, section
+from gridmove.plot.report.sections import Block, Caution, Picture, Section, Table, section
 from gridmove.population.ages import AgeFit
 from gridmove.population.ages.deaths import base_mortality
 from gridmove.population.ages.scenarios import Yield
-from gridmove.propagation.schedule import Floats
 from gridmove.space.grid import Grid
+from gridmove.stats.uncertainty import Z95, delta_method
 
 _UNITS = {"1": "", "year-1": "per year"}
 
@@ -172,7 +172,7 @@ def age_curves(fit: AgeFit, what: str = "selectivity", *, ax: Axes | None = None
         Where to draw.
     """
     stock, classes = _require(fit).stock, fit.stock.classes
-    selective = checks.choice(what, "what", ("selectivity", "mortality")) == "selectivity"
+    selective = validation.choice(what, "what", ("selectivity", "mortality")) == "selectivity"
     shown = slice(classes.passive if selective else 0, None)
 
     def logs(theta: Floats) -> dict[str, Floats]:

@@ -17,9 +17,9 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
+from gridmove._core.types import Floats
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.plot.canvas import BLUE, axes, legend, plain_numbers
-from gridmove.propagation.schedule import Floats
 from gridmove.space.grid import Grid
 from gridmove.space.land import Bounds, land_polygons
 

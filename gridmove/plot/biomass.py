@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from gridmove.data.dates import month_label
+from gridmove._core import validation
+from gridmove.data.dates.parser import month_label
 from gridmove.errors import InputError
-from gridmove.model import checks
 from gridmove.plot import canvas
 from gridmove.plot.basemap import map_legend, shade
-from gridmove.plot.sections import Block, Caution, Folded, Picture, Section, Table, section
-from gridmove.population.biomass import Biomass
+from gridmove.plot.report.sections import Block, Caution, Folded, Picture, Section, Table, section
+from gridmove.population.abundance.biomass import Biomass
 
 _TITLES = {"smoother": "Smoothed Baranov biomass", "petersen": "Spatial Petersen estimate"}
 _PREMISES = {
@@ -44,7 +44,7 @@ def biomass(result: Biomass, region: str | None = None, *, ax: Axes | None = Non
     """
     totals = _require(result).totals
     names = list(totals["region"].unique())
-    names = names if region is None else [checks.choice(region, "region", names)]
+    names = names if region is None else [validation.choice(region, "region", names)]
     ax = canvas.axes(ax)
     for k, name in enumerate(names):
         own = totals[totals["region"] == name]
@@ -89,7 +89,7 @@ def biomass_map(
     matplotlib.axes.Axes
     """
     maps, grid = _require(result).maps, result.grid
-    of_biomass = checks.choice(show, "show", ("biomass", "log_se")) == "biomass"
+    of_biomass = validation.choice(show, "show", ("biomass", "log_se")) == "biomass"
     own = maps["time"].to_numpy().astype("M8[M]").astype(np.int64)
     chosen = known = maps["biomass"].notnull().any(grid.dims).to_numpy()
     if months is not None:

@@ -11,13 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from gridmove.data.dates import month_label, month_of
+from gridmove._core.types import Floats, Ints
+from gridmove.data.dates.parser import month_label, month_of
 from gridmove.errors import InputError
-from gridmove.inference.predict import chosen_months
+from gridmove.inference.derived.predict import chosen_months
 from gridmove.inference.result import Fit
-from gridmove.inference.uncertainty import Z95
-from gridmove.model.terms import Groups, Seasons
-from gridmove.propagation.schedule import Floats, Ints
+from gridmove.model.terms.splines import Groups, Seasons
+from gridmove.stats.uncertainty import Z95
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart
 BLUE, RED, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"

@@ -7,16 +7,16 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from matplotlib.axes import Axes
 
-from gridmove.data.text import quote_all
+from gridmove._core import validation
+from gridmove._core.calendar import DAYS_PER_YEAR
+from gridmove._core.types import Floats
+from gridmove._core.wording import quote_all
 from gridmove.errors import GridmoveWarning, InputError
-from gridmove.inference.derived import with_errors
+from gridmove.inference.derived.mortality import with_errors
 from gridmove.inference.result import Fit
-from gridmove.likelihood.observations import Observations
-from gridmove.model import checks
-from gridmove.model.terms import Anisotropy, Spline, spline_basis
-from gridmove.model.time import DAYS_PER_YEAR
+from gridmove.likelihood.observations.study import Observations
+from gridmove.model.terms.splines import Anisotropy, Spline, spline_basis
 from gridmove.plot import canvas
-from gridmove.propagation.schedule import Floats
 
 DIFFUSION_LABEL = "Diffusion D (km² per day)"
 _VISITS: WeakKeyDictionary[Fit, tuple[Any, Any]] = WeakKeyDictionary()
@@ -46,7 +46,7 @@ def preference(
     matplotlib.axes.Axes
         Preference is in degrees² per year, or km² per year on a projected grid.
     """
-    terms = {term.field: term for term in checks.listed(canvas.require_fit(fit).model.taxis)}
+    terms = {term.field: term for term in validation.listed(canvas.require_fit(fit).model.taxis)}
     if not terms:
         raise InputError("This model has no habitat preference. Fit it with taxis=gm.Spline(...).")
     ax = _spline(fit, "taxis", _choose(terms, field, "field"), robust, ax)
@@ -130,7 +130,7 @@ def seen_values(fit: Fit, name: str) -> Floats:
 def _choose(terms: dict[str, Any], name: str | None, keyword: str) -> Any:
     if name is None and len(terms) > 1:
         raise InputError(f"There are several terms. Give {keyword}=, one of {quote_all(terms)}.")
-    return terms[checks.choice(next(iter(terms)) if name is None else name, keyword, terms)]
+    return terms[validation.choice(next(iter(terms)) if name is None else name, keyword, terms)]
 
 
 def _combine(fit: Fit, names: list[str], weights: Floats, robust: bool) -> Floats:

@@ -8,14 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv, ndtri
 
-from gridmove.data.text import quote_all
+from gridmove._core import validation
+from gridmove._core.wording import quote_all
 from gridmove.errors import InputError
-from gridmove.inference.residuals import Residuals
-from gridmove.inference.residuals import residuals as find_residuals
+from gridmove.inference.diagnostics.residuals import Residuals
+from gridmove.inference.diagnostics.residuals import residuals as find_residuals
 from gridmove.inference.result import Fit
-from gridmove.inference.uncertainty import Z95
-from gridmove.model import checks
 from gridmove.plot import canvas
+from gridmove.stats.uncertainty import Z95
 
 _AGAINST = {
     "normal": "Standard normal quantile",
@@ -51,10 +51,10 @@ def residuals(
     -------
     matplotlib.axes.Axes
     """
-    checks.choice(against, "against", _AGAINST)
+    validation.choice(against, "against", _AGAINST)
     found = _found(source)
     of = ("recaptures" if len(found.recaptures) else "fixes") if of is None else of
-    table = getattr(found, checks.choice(of, "of", ("recaptures", "fixes")))
+    table = getattr(found, validation.choice(of, "of", ("recaptures", "fixes")))
     x = "z_lon" if against == "normal" else against
     kinds = {
         name: table.dropna(subset=name if against == "normal" else [name, x])
@@ -106,7 +106,7 @@ def returns(source: Fit | Residuals, by: str = "time", *, ax: Axes | None = None
     -------
     matplotlib.axes.Axes
     """
-    checks.choice(by, "by", ("time", "fleet", "region", "cohort"))
+    validation.choice(by, "by", ("time", "fleet", "region", "cohort"))
     if not len(table := getattr(_found(source), f"by_{by}")):
         raise InputError(
             f"This fit predicts no returns by {by}. They need conventional tags, and but for "
@@ -163,7 +163,7 @@ def profile(table: pd.DataFrame, parameter: str | None = None, *, ax: Axes | Non
     names = list(table["parameter"].unique())
     if parameter is None and len(names) > 1:
         raise InputError(f"There are several profiles. Give parameter=, one of {quote_all(names)}.")
-    parameter = checks.choice(names[0] if parameter is None else parameter, "parameter", names)
+    parameter = validation.choice(names[0] if parameter is None else parameter, "parameter", names)
     ax, rows = canvas.axes(ax), table[table["parameter"] == parameter].sort_values("value")
     good, bad = rows[rows["converged"]], rows[~rows["converged"]]
     ax.plot(good["value"], good["rise"], "o-", color=canvas.BLUE, ms=4, gid="profile")

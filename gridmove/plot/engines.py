@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from gridmove._core import validation
 from gridmove.errors import InputError
-from gridmove.inference.cross_check import CrossCheck
-from gridmove.inference.uncertainty import Z95
-from gridmove.model import checks
+from gridmove.inference.diagnostics.cross_check import CrossCheck
 from gridmove.plot import canvas
 from gridmove.plot.basemap import Frame, colour_bar
 from gridmove.plot.curves import preference_label
-from gridmove.plot.sections import Block, Caution, Picture, Section, Table, section
+from gridmove.plot.report.sections import Block, Caution, Picture, Section, Table, section
+from gridmove.stats.uncertainty import Z95
 
 _ENGINES = {"grid": "grid", "kalman": "Kalman filter"}
 
@@ -43,7 +43,7 @@ def cross_check(
     """
     if not isinstance(check, CrossCheck):
         raise InputError(f"Give what gm.cross_check returns, not a {type(check).__name__}.")
-    if checks.choice(what, "what", ("parameters", "curves", "cohorts")) == "curves":
+    if validation.choice(what, "what", ("parameters", "curves", "cohorts")) == "curves":
         return _curves(check, term, ax)
     if term is not None:
         raise InputError("term= goes with what='curves'. Leave it out.")
@@ -69,7 +69,7 @@ def _parameters(table: pd.DataFrame, ax: Axes | None) -> Axes:
 def _curves(check: CrossCheck, term: str | None, ax: Axes | None) -> Axes:
     if not (terms := list(check.curves["term"].unique())):
         raise InputError("This model has no spline of movement. Use what='parameters'.")
-    term = checks.choice(terms[0] if term is None else term, "term", terms)
+    term = validation.choice(terms[0] if term is None else term, "term", terms)
     ax, rows = canvas.axes(ax), check.curves[check.curves["term"] == term]
     for k, (engine, label) in enumerate(_ENGINES.items()):
         if engine == "kalman" and check.kalman is None:  # estimates from elsewhere have no band

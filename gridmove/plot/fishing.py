@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from gridmove.data.dates import month_numbers
-from gridmove.data.effort import Effort
-from gridmove.data.text import quote_all
+from gridmove._core import validation
+from gridmove._core.types import Floats
+from gridmove._core.wording import quote_all
+from gridmove.data.dates.parser import month_numbers
+from gridmove.data.logbooks.effort import Effort
 from gridmove.errors import InputError
 from gridmove.inference.result import Fit
-from gridmove.model import checks
 from gridmove.model.model import Model
 from gridmove.plot import canvas
 from gridmove.plot.basemap import shade
-from gridmove.propagation.schedule import Floats
 
 _MOST_LINES = 28  # as many as `canvas.style` can tell apart
 
@@ -97,7 +97,7 @@ def effort_series(
     first, last = data.first_month // size, data.last_month // size
     names = np.full(len(rows), "")
     if by is not None:
-        classes = rows[checks.choice(by, "by", list(rows))].astype(object)
+        classes = rows[validation.choice(by, "by", list(rows))].astype(object)
         names = classes.map(str).where(classes.notna(), "").array
     if len(groups := sorted(set(names), key=lambda name: (len(name), name))) > _MOST_LINES:
         raise InputError(f"{by!r} has {len(groups):,} values. Give a column of a few classes.")
@@ -132,12 +132,12 @@ def _fleet(source: Any, fleet: str | None) -> tuple[Effort, str, pd.DataFrame]:
         )
     if fleet is None and len(data.fleets) > 1:
         raise InputError(f"There are several fleets. Give fleet=, one of {quote_all(data.fleets)}.")
-    fleet = checks.choice(data.fleets[0] if fleet is None else fleet, "fleet", data.fleets)
+    fleet = validation.choice(data.fleets[0] if fleet is None else fleet, "fleet", data.fleets)
     return data, fleet, data.table[(data.table["fleet"] == fleet) & (data.table["cell"] >= 0)]
 
 
 def _numbers(rows: pd.DataFrame, column: str) -> Floats:
-    amounts = rows[checks.choice(column, "column", list(rows))]
+    amounts = rows[validation.choice(column, "column", list(rows))]
     try:
         return pd.to_numeric(amounts.replace("", np.nan)).to_numpy(float)
     except (TypeError, ValueError):

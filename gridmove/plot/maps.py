@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from gridmove._core import validation
+from gridmove._core.calendar import DAYS_PER_YEAR
+from gridmove._core.types import Floats
 from gridmove.errors import InputError
-from gridmove.inference.predict import chosen_length, chosen_months
+from gridmove.inference.derived.predict import chosen_length, chosen_months
 from gridmove.inference.result import Fit
-from gridmove.model import checks
-from gridmove.model.maps import Maps
-from gridmove.model.time import DAYS_PER_YEAR
+from gridmove.model.rates.maps import Maps
 from gridmove.plot.basemap import arrows, shade
 from gridmove.plot.canvas import listed_months, period, require_fit
 from gridmove.plot.curves import DIFFUSION_LABEL, preference_label
-from gridmove.propagation.schedule import Floats
 
 _CELL_MONTHS = 500_000  # held in memory at once
 
@@ -105,7 +105,7 @@ def drift(
     matplotlib.axes.Axes
     """
     model, causes = require_fit(fit).model, {"taxis": "taxis", "currents": "advection"}
-    checks.choice(part, "part", ("total", *causes))
+    validation.choice(part, "part", ("total", *causes))
     wanted = tuple(prefix for name, prefix in causes.items() if part in (name, "total"))
     if not any(getattr(model, prefix) for prefix in wanted):
         raise InputError(f"This model has no such drift. Fit it with {'= or '.join(wanted)}=.")

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from gridmove._core import validation
+from gridmove._core.types import Floats
 from gridmove.errors import InputError
-from gridmove.inference.predict import chosen_length
+from gridmove.inference.derived.predict import chosen_length
 from gridmove.inference.result import Fit
-from gridmove.model import checks
 from gridmove.model.lengths import Constant, LengthClasses
 from gridmove.plot import canvas
-from gridmove.propagation.schedule import Floats
 
 _CURVE = ["estimate", "lower", "upper"]
 
@@ -78,7 +78,7 @@ def fishing_mortality(
     -------
     matplotlib.axes.Axes
     """
-    by_time = checks.choice(against, "against", ("time", "length")) == "time"
+    by_time = validation.choice(against, "against", ("time", "length")) == "time"
     lengths: Any = _lengths(canvas.require_fit(fit), _forms(fit)[1:])
     if length is not None and not by_time:
         raise InputError("length= goes with against='time'. Leave it out to see every length.")

@@ -6,16 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
-from gridmove.data.field import Field
-from gridmove.data.fields import Fields
-from gridmove.data.text import quote_all
+from gridmove._core import validation
+from gridmove._core.types import Floats
+from gridmove._core.wording import quote_all
+from gridmove.data.fields.collection import Fields
+from gridmove.data.fields.field import Field
 from gridmove.errors import InputError
 from gridmove.inference.result import Fit
-from gridmove.model import checks
 from gridmove.model.model import Model
 from gridmove.plot.basemap import Frame, arrows, map_legend, shade
 from gridmove.plot.canvas import BLUE, RED, literal, months_of, period, with_units
-from gridmove.propagation.schedule import Floats
 from gridmove.space.interpolate import interpolate, network_values, train_network
 
 _POINTS_ACROSS = 240
@@ -124,7 +124,7 @@ def smooth_field(
         np.linspace(edges[0], edges[-1], 2 * parts * (len(edges) - 1) + 1)[1::2]
         for edges in (grid.x_edges, grid.y_edges)
     )
-    if checks.choice(how, "interpolation", ("cosine", "network")) == "cosine":
+    if validation.choice(how, "interpolation", ("cosine", "network")) == "cosine":
         smooth = interpolate(grid, values, *np.meshgrid(x, y), radius)[..., 0]
     else:
         smooth = network_values(train_network(grid, values).nodes, *np.meshgrid(x, y))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from gridmove.data.text import quote_all
+from gridmove._core.wording import quote_all
 from gridmove.errors import InputError
 from gridmove.plot.canvas import COLOURS, GREY, axes, legend, literal, style
 from gridmove.population.origin.assignment import UNASSIGNED, OriginValidation

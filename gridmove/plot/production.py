@@ -9,12 +9,12 @@ from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.tri import Triangulation
 from scipy.special import ndtri
 
+from gridmove._core import validation
+from gridmove._core.types import Floats
 from gridmove.errors import InputError
-from gridmove.model import checks
 from gridmove.plot.basemap import Frame, shade
 from gridmove.plot.canvas import BLUE, GREY, axes, band, from_zero, legend, listed_months, period
 from gridmove.population.production import ProductionFit
-from gridmove.propagation.schedule import Floats
 
 _MAPS = ("biomass", "error", "process_error", "residual")
 _FITS = ("series", "quantiles")
@@ -59,7 +59,7 @@ def production_map(
     months : str, year or list of them, optional
         The steps that hold these months are used. By default, all.
     """
-    model, what = _required(result).model, checks.choice(what, "what", _MAPS)
+    model, what = _required(result).model, validation.choice(what, "what", _MAPS)
     own, posterior, area = model._months, result._posterior, model._places.area
     chosen = own if months is None else listed_months(months)
     if not np.isin(chosen, own).all():
@@ -98,7 +98,7 @@ def production_catch(
     what : {"series", "quantiles"}
         Total catch in each step, logged and fitted, or the residuals against normal quantiles.
     """
-    what, rows = checks.choice(what, "what", _FITS), _required(result).residuals()
+    what, rows = validation.choice(what, "what", _FITS), _required(result).residuals()
     ax = axes(ax)
     if what == "series":
         total = rows.groupby("time")[["catch", "fitted"]].sum()

@@ -8,15 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from gridmove.data.tags import Tags
-from gridmove.data.tracks import Tracks
+from gridmove._core import validation
+from gridmove._core.calendar import days
+from gridmove._core.types import Floats
+from gridmove.data.tags.conventional import Tags
+from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import InputError
 from gridmove.inference.result import Fit
-from gridmove.model import checks
-from gridmove.model.time import days
 from gridmove.plot.basemap import Frame, map_legend
 from gridmove.plot.canvas import BLUE, GREY, ORANGE, RED, axes
-from gridmove.propagation.schedule import Floats
 from gridmove.space.distance import great_circle_km
 from gridmove.space.grid import Grid
 
@@ -117,7 +117,7 @@ def candidates(source: Fit | Tags, what: str = "number", *, ax: Axes | None = No
     -------
     matplotlib.axes.Axes
     """
-    checks.choice(what, "what", ("number", "days", "km"))
+    validation.choice(what, "what", ("number", "days", "km"))
     table = _table(source, "tags", Tags)
     listed = table["candidate_weight"].notna()
     groups = [rows for _, rows in table[listed].groupby("tag_id") if len(rows) > 1]

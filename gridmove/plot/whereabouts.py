@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from gridmove._core.types import Floats
 from gridmove.errors import InputError
 from gridmove.inference import forecast
+from gridmove.inference.geolocation.smoothing import locate_fish
 from gridmove.inference.result import Fit
-from gridmove.inference.smoothing import locate_fish
 from gridmove.plot.basemap import Frame, map_legend, shade
 from gridmove.plot.canvas import RED, literal, require_fit
-from gridmove.propagation.schedule import Floats
 from gridmove.space.grid import Grid
 
 

@@ -1,5 +1,9 @@
 """What is built on a fit: biomass, stock of origin, and population dynamics."""
 
+from gridmove.population.abundance.biomass import Biomass
+from gridmove.population.abundance.catch_equation import baranov
+from gridmove.population.abundance.smoother import smooth_biomass
+from gridmove.population.abundance.spatial_petersen import petersen
 from gridmove.population.ages import (
     AgeFit,
     AgeModel,
@@ -10,13 +14,9 @@ from gridmove.population.ages import (
     load_age_fit,
     read_compositions,
 )
-from gridmove.population.biomass import Biomass
-from gridmove.population.catch_equation import baranov
 from gridmove.population.origin.assignment import assign_origin, validate_origin
 from gridmove.population.origin.movement import count_movement, fitted_movement
 from gridmove.population.production import ProductionFit, SurplusProduction, fit_production
-from gridmove.population.smoother import smooth_biomass
-from gridmove.population.spatial_petersen import petersen
 
 __all__ = [
     "AgeFit",

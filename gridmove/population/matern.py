@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from gridmove._core.types import Floats
 from gridmove.errors import ParameterError
-from gridmove.population.cholesky import Cholesky
-from gridmove.propagation.schedule import Floats
 from gridmove.space.grid import Grid
+from gridmove.stats.gmrf.cholesky import Cholesky
 
 
 def laplacian(grid: Grid, weights: ArrayLike = 1.0) -> sparse.csc_array:

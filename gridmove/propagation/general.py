@@ -14,15 +14,14 @@ from numpy.polynomial import chebyshev, legendre
 from numpy.typing import NDArray
 from scipy.special import ive
 
+from gridmove._core.types import Floats, Ints
 from gridmove.errors import ParameterError
 from gridmove.propagation.batch import Batch, Solver
 from gridmove.propagation.compiled import kernel
-from gridmove.propagation.forward import Operators
+from gridmove.propagation.cpu.forward import Operators
 from gridmove.propagation.lattice import Lattice, links, window_places
 from gridmove.propagation.schedule import (
     NONE,
-    Floats,
-    Ints,
     Rates,
     Schedule,
     UnresolvedError,

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from gridmove.propagation import vectors
 from gridmove.propagation.batch import Batch
 from gridmove.propagation.compiled import kernel, least, most, routine
+from gridmove.propagation.cpu import vectors
 from gridmove.propagation.simd import WIDTH, aligned_zeros, fma, load, splat, store
 from gridmove.propagation.threads import run_ranges
 

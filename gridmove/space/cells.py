@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import connected_components
 
 from gridmove.errors import InputError
 from gridmove.space.bounds import number, spans_globe
+from gridmove.space.coast.shore import Shore
 from gridmove.space.distance import KM_PER_DEGREE
 from gridmove.space.projection import north_angle, project, unproject
-from gridmove.space.shore import Shore
 
 if TYPE_CHECKING:
     from pyproj import CRS

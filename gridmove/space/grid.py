@@ -12,10 +12,10 @@ from gridmove.errors import InputError
 from gridmove.space import saved
 from gridmove.space.bounds import lonlat_edges, number, projected_edges
 from gridmove.space.cells import CLOSED, OUTSIDE, Cells, check_choices
-from gridmove.space.choices import Choices, Missing
 from gridmove.space.locate import Located, locate
-from gridmove.space.mask import read_mask
 from gridmove.space.projection import projected_crs
+from gridmove.space.raster.choices import Choices, Missing
+from gridmove.space.raster.mask import read_mask
 
 __all__ = ["CLOSED", "OUTSIDE", "Grid", "Located"]
 
@@ -89,7 +89,7 @@ class Grid(Cells):
             sea = np.ones((edges[1].size - 1, edges[0].size - 1), dtype=bool)
             return cls(*edges, sea, *_all_open(sea), **settings)
         # Imported here because shapely is slow to load.
-        from gridmove.space.coast import cut_coast
+        from gridmove.space.coast.passages import cut_coast
 
         sea, open_x, open_y, shore = cut_coast(land, *edges, crs)
         return cls(*edges, sea, open_x, open_y, shore=shore, **settings)

@@ -12,7 +12,6 @@ import shapely
 import xarray as xr
 
 from gridmove.errors import GridmoveWarning, InputError
-from gridmove.space.mask import read_mask
 from gridmove.space.projection import (
     km_per_crs_unit,
     lonlat_window,
@@ -20,7 +19,8 @@ from gridmove.space.projection import (
     projected_crs,
     unproject,
 )
-from gridmove.space.sources import is_gridded
+from gridmove.space.raster.mask import read_mask
+from gridmove.space.raster.sources import is_gridded
 
 if TYPE_CHECKING:
     from pyproj import CRS

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 from gridmove.errors import InputError
 from gridmove.space.cells import Cells
+from gridmove.space.coast.shore import Shore, least, matches
 from gridmove.space.distance import KM_PER_DEGREE, great_circle_km
-from gridmove.space.shore import Shore, least, matches
 
 # A position this close below an edge, in cells, is on the edge: 0.3 / 0.1 is 2.9999999999999996.
 _ROUNDING = 1e-9

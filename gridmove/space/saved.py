@@ -7,8 +7,8 @@ import xarray as xr
 
 from gridmove.errors import InputError
 from gridmove.space.cells import Cells
+from gridmove.space.coast.shore import Shore
 from gridmove.space.projection import projected_crs
-from gridmove.space.shore import Shore
 
 FORMAT = 1
 _FLAGS = {

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridmove.data.dates import (
+from gridmove.data.dates.parser import (
     DateStyle,
     Precision,
     month_label,

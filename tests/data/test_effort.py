@@ -10,7 +10,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridmove.data.effort import Effort, read_effort
+from gridmove.data.logbooks.effort import Effort, read_effort
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.space.grid import Grid
 

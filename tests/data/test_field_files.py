@@ -12,8 +12,8 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridmove.data import field_reader
-from gridmove.data.fields import read_fields
+from gridmove.data.fields import reader as field_reader
+from gridmove.data.fields.collection import read_fields
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.space.grid import Grid
 

@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from gridmove.data import field_reader, memory
-from gridmove.data.fields import Fields, read_fields
+from gridmove._core import memory
+from gridmove.data.fields import reader as field_reader
+from gridmove.data.fields.collection import Fields, read_fields
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.space.grid import Grid
 

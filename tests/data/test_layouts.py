@@ -8,11 +8,11 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from gridmove.data.catch import Catch, read_catch
-from gridmove.data.effort import Effort, read_effort
-from gridmove.data.table import read_table
-from gridmove.data.tags import read_tags
-from gridmove.data.tracks import Tracks, read_tracks
+from gridmove.data.logbooks.catch import Catch, read_catch
+from gridmove.data.logbooks.effort import Effort, read_effort
+from gridmove.data.tables.table import read_table
+from gridmove.data.tags.conventional import read_tags
+from gridmove.data.tags.tracks import Tracks, read_tracks
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.space.grid import Grid
 

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from gridmove.data import memory
+from gridmove._core import memory
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no /proc")

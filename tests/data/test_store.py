@@ -5,7 +5,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridmove.data import store
+from gridmove._core import store
 from gridmove.errors import InputError
 
 

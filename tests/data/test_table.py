@@ -8,11 +8,11 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridmove.data import reading
-from gridmove.data.headers import Schema
-from gridmove.data.reading import Options
-from gridmove.data.table import open_table, read_table
-from gridmove.data.text import name_rows
+from gridmove._core.wording import name_rows
+from gridmove.data.tables import reading
+from gridmove.data.tables.headers import Schema
+from gridmove.data.tables.reading import Options
+from gridmove.data.tables.table import open_table, read_table
 from gridmove.errors import GridmoveWarning, InputError
 
 

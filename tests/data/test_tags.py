@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gridmove.data.recoveries import ELSEWHERE, ORPHAN, REPEAT
-from gridmove.data.tags import Tags, read_tags
+from gridmove.data.tags.conventional import Tags, read_tags
+from gridmove.data.tags.recoveries import ELSEWHERE, ORPHAN, REPEAT
 from gridmove.errors import GridmoveWarning, InputError
 
 

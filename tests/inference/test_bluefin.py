@@ -3,7 +3,7 @@
 import numpy as np
 
 import gridmove as gm
-from gridmove.inference.cross_check import cross_check
+from gridmove.inference.diagnostics.cross_check import cross_check
 from tests.studies import quietly
 
 

@@ -7,8 +7,10 @@ import pytest
 
 import gridmove as gm
 from benchmarks.calibration import TRUTH, make_model, simulate_study
-from gridmove.inference import checks, exposure, optimise
-from gridmove.inference.checks import run_checks
+from gridmove.inference.diagnostics import checks
+from gridmove.inference.diagnostics import influence as exposure
+from gridmove.inference.diagnostics.checks import run_checks
+from gridmove.stats import optimise
 from tests.studies import quietly
 
 RELEASE = {"release_date": "2020-02-01", "release_lon": 179.0, "release_lat": -0.5}

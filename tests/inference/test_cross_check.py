@@ -12,7 +12,7 @@ from scipy.stats import norm, skellam
 import gridmove as gm
 from benchmarks import engines
 from benchmarks.engines import TRUTH, particles, sea
-from gridmove.inference.cross_check import cross_check
+from gridmove.inference.diagnostics.cross_check import cross_check
 from tests.likelihood.test_options import CLASSES, GROWTH, model_with, table
 from tests.likelihood.test_tracks import track
 from tests.studies import quietly

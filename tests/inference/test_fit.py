@@ -5,8 +5,7 @@ import xarray as xr
 
 import gridmove as gm
 from gridmove.errors import ParameterError
-from gridmove.inference.optimise import minimise
-from gridmove.likelihood.engine import Evaluation
+from gridmove.stats.optimise import Evaluation, minimise
 from tests.studies import CASES, quietly, small_fit, small_model, small_tags, study
 
 

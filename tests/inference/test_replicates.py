@@ -16,7 +16,7 @@ from scipy import optimize
 
 import gridmove as gm
 from gridmove import demo
-from gridmove.inference import resampling
+from gridmove.inference.refits import resampling
 from gridmove.model.resize import land_of, resized
 from tests.likelihood import test_tracks
 from tests.studies import CASES, SMALL, quietly, small_model

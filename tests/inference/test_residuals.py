@@ -11,7 +11,7 @@ from scipy.linalg import expm
 
 import gridmove as gm
 from gridmove import residuals
-from gridmove.inference.quantiles import Positions
+from gridmove.inference.diagnostics.quantiles import Positions
 from tests.studies import SMALL, quietly, small_fit, small_model, study
 
 PARAMS = {**SMALL["parameters"], "log_q[NOA]": -0.5, "log_q[OBJ]": 0.0}

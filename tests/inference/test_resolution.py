@@ -7,7 +7,7 @@ import pytest
 
 import gridmove as gm
 from benchmarks.resolution import CHANNEL_D, channel
-from gridmove.inference.resolution import coarse_cells
+from gridmove.inference.diagnostics.resolution import coarse_cells
 from tests.studies import quietly, small_fit
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import gridmove as gm
-from gridmove.data import memory
+from gridmove._core import memory
 from tests.studies import SMALL, quietly, small_model, small_tags
 
 PARAMS = SMALL["parameters"]

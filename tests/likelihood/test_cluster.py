@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gridmove as gm
-from gridmove.likelihood.cluster import ClusterEngine
+from gridmove.likelihood.grid.cluster import ClusterEngine
 from gridmove.propagation.schedule import share_out
 from tests.likelihood import test_options, test_tracks
 from tests.studies import quietly, small_fit, small_model, small_tags, study

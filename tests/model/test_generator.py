@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
 import gridmove as gm
-from gridmove.model.movement import MovementRates, lattice_of
-from gridmove.model.terms import spline_basis
+from gridmove.model.rates.movement import MovementRates, lattice_of
+from gridmove.model.terms.splines import spline_basis
 from tests.studies import SMALL, quietly, small_model, small_tags
 
 PARAMS = SMALL["parameters"]

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 import gridmove as gm
 from gridmove.plot.biomass import biomass, biomass_map
-from gridmove.plot.sections import Caution, Picture, section
-from gridmove.population.smoother import smooth_biomass
+from gridmove.plot.report.sections import Caution, Picture, section
+from gridmove.population.abundance.smoother import smooth_biomass
 from tests.population.fisheries import fishery
 from tests.population.test_petersen import one_cell, tags_of
 from tests.population.test_smoother import HELD

@@ -11,9 +11,9 @@ import pytest
 from matplotlib.image import imread
 
 import gridmove as gm
-from gridmove.plot import page
-from gridmove.plot.meanings import main_estimates, meanings, preferences
-from gridmove.plot.sections import Caution, Folded, Picture, Section, Table, section
+from gridmove.plot.report import page
+from gridmove.plot.report.meanings import main_estimates, meanings, preferences
+from gridmove.plot.report.sections import Caution, Folded, Picture, Section, Table, section
 from tests.plot.drawn import (
     KM_PER_DEGREE,
     ODD,

@@ -9,14 +9,14 @@ from scipy.integrate import simpson
 from scipy.special import expit, logsumexp
 
 import gridmove as gm
-from gridmove.data.catch import read_catch
-from gridmove.population.at_large import AtLarge, TagLosses
-from gridmove.population.counts import FAMILIES, Counts
-from gridmove.population.effects import Linear, SpaceTime, Spatial, Walk
-from gridmove.population.laplace import Laplace
+from gridmove.data.logbooks.catch import read_catch
+from gridmove.population.abundance.at_large import AtLarge, TagLosses
+from gridmove.population.abundance.effects import Linear, SpaceTime, Spatial, Walk
+from gridmove.population.abundance.laplace import Laplace
+from gridmove.population.abundance.recoveries import Recoveries
+from gridmove.population.abundance.spatial_petersen import petersen
 from gridmove.population.matern import Matern
-from gridmove.population.recoveries import Recoveries
-from gridmove.population.spatial_petersen import petersen
+from gridmove.stats.counts import FAMILIES, Counts
 from tests.population import solvers
 from tests.population.fisheries import MONTHS, fishery, held_fit, square
 from tests.studies import differences, quietly

@@ -9,9 +9,9 @@ from scipy import stats
 from scipy.special import expit
 
 import gridmove as gm
-from gridmove.data.catch import read_catch
-from gridmove.population.catch_equation import baranov
-from gridmove.population.smoother import StateSpace, smooth_biomass
+from gridmove.data.logbooks.catch import read_catch
+from gridmove.population.abundance.catch_equation import baranov
+from gridmove.population.abundance.smoother import StateSpace, smooth_biomass
 from tests.population import solvers
 from tests.population.fisheries import MONTHS, fishery, held_fit, square
 from tests.studies import differences, quietly

@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from gridmove.propagation import logspace
+from gridmove.propagation.cpu import logspace
+from gridmove.propagation.cpu.uniformization import Uniformization, measure_operators
 from gridmove.propagation.general import General
 from gridmove.propagation.multiply import SOLVERS
 from gridmove.propagation.poisson import count_terms
 from gridmove.propagation.schedule import NONE, Rates, owners, term_values
-from gridmove.propagation.uniformization import Uniformization, measure_operators
 from tests.propagation.dense import dense_log_sums, random_problem
 
 SEEDS = st.integers(0, 10_000)

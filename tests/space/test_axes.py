@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from pyproj import Geod
 
 from gridmove.errors import InputError
-from gridmove.space.axes import find_axes
 from gridmove.space.distance import great_circle_km
+from gridmove.space.raster.axes import find_axes
 
 
 def field(**axes):

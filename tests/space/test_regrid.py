@@ -7,7 +7,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from gridmove.errors import InputError
 from gridmove.space.grid import Grid
-from gridmove.space.regrid import Regridder
+from gridmove.space.raster.regrid import Regridder
 
 
 def regrid(x, y, layer, grid):

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridmove._core.calendar import DAYS_PER_YEAR, month_ending, month_holding, month_start
+from gridmove._core.types import Floats, Ints
+from gridmove.likelihood.grid.plan import Numbering, Plan, ranges
 from gridmove.likelihood.kalman.filter import Paths
 from gridmove.likelihood.kalman.paths import find_times, step_holding
 from gridmove.likelihood.kalman.survival import Lives
-from gridmove.likelihood.plan import Numbering, Plan, ranges
 from gridmove.model.model import Model
-from gridmove.model.time import DAYS_PER_YEAR, month_ending, month_holding, month_start
-from gridmove.propagation.schedule import NONE, Floats, Ints
+from gridmove.propagation.schedule import NONE
 
 _STEPS_IN_A_BATCH = 12_000
 

@@ -7,23 +7,24 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gridmove.data.memory import require_memory
+from gridmove._core.memory import require_memory
+from gridmove._core.types import Floats, Ints
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
-from gridmove.likelihood.engine import Evaluation
+from gridmove.likelihood.grid.plan import Numbering, distinct_rows, totals
 from gridmove.likelihood.kalman import paths
 from gridmove.likelihood.kalman.batch import Batch, Layout, size_of, split
+from gridmove.likelihood.kalman.covariates import Surroundings
 from gridmove.likelihood.kalman.filter import Paths
 from gridmove.likelihood.kalman.passage import Hazards, Passage, follow
-from gridmove.likelihood.kalman.surroundings import Surroundings
 from gridmove.likelihood.kalman.tags import TagBatches
 from gridmove.likelihood.kalman.tracks import track_batches
-from gridmove.likelihood.observations import Observations
-from gridmove.likelihood.plan import Numbering, distinct_rows, totals
-from gridmove.model.faces import Layers
-from gridmove.model.losses import Losses, LossRates
-from gridmove.propagation.schedule import NONE, Floats, Ints
+from gridmove.likelihood.observations.study import Observations
+from gridmove.model.rates.faces import Layers
+from gridmove.model.rates.losses import Losses, LossRates
+from gridmove.propagation.schedule import NONE
 from gridmove.propagation.simd import aligned_zeros
 from gridmove.propagation.threads import run_tasks
+from gridmove.stats.optimise import Evaluation
 
 _POOR_NETWORK = 10  # an error, in percent of a field's spread, that deserves a warning
 _SMALLER = "Use a smaller max_years, a coarser grid, or fewer distinct release positions."

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridmove.model.faces import LOG_LIMIT, Layers
-from gridmove.model.time import DAYS_PER_YEAR
+from gridmove._core.calendar import DAYS_PER_YEAR
+from gridmove.model.rates.faces import LOG_LIMIT, Layers
 from gridmove.propagation.compiled import inline, kernel, least, most, pin, routine
 from gridmove.space.interpolate import Centres, read_cells, read_network, weigh
 

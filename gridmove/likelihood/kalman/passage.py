@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridmove._core.types import Floats, Ints
 from gridmove.errors import ParameterError
+from gridmove.likelihood.grid.plan import totals
 from gridmove.likelihood.kalman import survival
 from gridmove.likelihood.kalman.batch import Batch
 from gridmove.likelihood.kalman.filter import (
@@ -16,10 +18,9 @@ from gridmove.likelihood.kalman.filter import (
     empty_trail,
 )
 from gridmove.likelihood.kalman.paths import between
-from gridmove.likelihood.plan import totals
-from gridmove.model.faces import LOG_LIMIT, Layers
-from gridmove.model.losses import Losses
-from gridmove.propagation.schedule import NONE, Floats, Ints
+from gridmove.model.rates.faces import LOG_LIMIT, Layers
+from gridmove.model.rates.losses import Losses
+from gridmove.propagation.schedule import NONE
 
 
 class Hazards(NamedTuple):

@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from gridmove._core.calendar import month_holding
+from gridmove._core.types import Floats, Ints
+from gridmove.likelihood.grid.plan import ranges
 from gridmove.likelihood.kalman.filter import Paths
-from gridmove.likelihood.plan import ranges
 from gridmove.model.model import Model
-from gridmove.model.time import month_holding
-from gridmove.propagation.schedule import NONE, Floats, Ints
+from gridmove.propagation.schedule import NONE
 from gridmove.space.grid import Grid
 
 _ROUNDING = 1e-9  # in days or in cells

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from gridmove._core.calendar import month_start
+from gridmove._core.types import Ints
+from gridmove.likelihood.grid.plan import distinct_rows, totals
 from gridmove.likelihood.kalman.batch import (
     Batch,
     Fates,
@@ -13,12 +16,10 @@ from gridmove.likelihood.kalman.batch import (
     split,
 )
 from gridmove.likelihood.kalman.paths import into_cells, lay_releases
-from gridmove.likelihood.plan import distinct_rows, totals
-from gridmove.likelihood.sorted_tags import SortedTags
+from gridmove.likelihood.observations.sorted_tags import SortedTags
 from gridmove.model.lengths import LengthClasses
-from gridmove.model.losses import ALL_FLEETS
-from gridmove.model.time import month_start
-from gridmove.propagation.schedule import NONE, Ints
+from gridmove.model.rates.losses import ALL_FLEETS
+from gridmove.propagation.schedule import NONE
 
 
 class TagBatches:

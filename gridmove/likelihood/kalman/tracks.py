@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gridmove._core.types import Ints
 from gridmove.likelihood.kalman.batch import (
     Batch,
     Fates,
@@ -13,8 +14,8 @@ from gridmove.likelihood.kalman.batch import (
     stacked,
 )
 from gridmove.likelihood.kalman.paths import into_cells, lay_paths
-from gridmove.likelihood.sorted_tracks import SortedTracks
-from gridmove.propagation.schedule import NONE, Ints
+from gridmove.likelihood.observations.sorted_tracks import SortedTracks
+from gridmove.propagation.schedule import NONE
 
 
 def track_batches(

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gridmove.data import store
-from gridmove.data.table import TableSource, read_table
-from gridmove.data.text import quote_all
+from gridmove._core import store
+from gridmove._core.calendar import days, month_ending, month_holding
+from gridmove._core.types import Floats
+from gridmove._core.wording import quote_all
+from gridmove.data.tables.table import TableSource, read_table
 from gridmove.errors import InputError
-from gridmove.model.time import days, month_ending, month_holding
 from gridmove.population.ages.outputs import checked_edges
-from gridmove.propagation.schedule import Floats
 from gridmove.space.grid import Grid
 from gridmove.space.regions import region_weights
 

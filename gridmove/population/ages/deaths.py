@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import expit
 
-from gridmove.model.losses import Losses, fleet_rates
-from gridmove.model.time import month_years
+from gridmove._core.calendar import month_years
+from gridmove._core.types import Floats
+from gridmove.model.rates.losses import Losses, fleet_rates
 from gridmove.population.ages.habitat import Found, Values, bounded_exp
 from gridmove.population.ages.life import MONTH
 from gridmove.propagation.lattice import Lattice
-from gridmove.propagation.schedule import Floats
 
 if TYPE_CHECKING:
     from gridmove.population.ages.model import AgeModel

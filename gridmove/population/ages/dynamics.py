@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gridmove.data.memory import require_memory
-from gridmove.model.movement import lattice_of
+from gridmove._core.memory import require_memory
+from gridmove._core.types import Floats, Ints
+from gridmove.model.rates.movement import lattice_of
 from gridmove.population.ages.deaths import Fishing, Natural
 from gridmove.population.ages.habitat import Found, Indices, Values, bounded_exp
 from gridmove.population.ages.life import MONTH
 from gridmove.population.ages.motion import Motion
 from gridmove.population.ages.transport import Flow, Transport, ageing_shares
 from gridmove.propagation.lattice import spread
-from gridmove.propagation.schedule import Floats, Ints
 from gridmove.propagation.simd import aligned_zeros
 
 if TYPE_CHECKING:

@@ -11,21 +11,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridmove.data.catch import Catch
-from gridmove.data.tags import Tags
-from gridmove.data.tracks import Tracks
+from gridmove._core import validation
+from gridmove._core.types import Floats
+from gridmove.data.logbooks.catch import Catch
+from gridmove.data.tags.conventional import Tags
+from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference.estimates import Estimates
 from gridmove.inference.fitting import by_name, fit_objective
-from gridmove.inference.uncertainty import Z95, delta_method
 from gridmove.likelihood.objective import Priors
-from gridmove.model import checks
 from gridmove.population.ages import outputs, storage
 from gridmove.population.ages.compositions import Compositions
 from gridmove.population.ages.model import AgeModel
 from gridmove.population.ages.objective import AgeAudit, AgeObjective
 from gridmove.population.ages.scenarios import Yield
-from gridmove.propagation.schedule import Floats
+from gridmove.stats.uncertainty import Z95, delta_method
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -194,7 +194,7 @@ def fit_ages(
     tracks: Tracks | None = None,
     *,
     likelihood: Any = "poisson",
-    start: checks.Params | None = None,
+    start: validation.Params | None = None,
     fixed: Mapping[str, float] | None = None,
     priors: Priors | None = None,
     progress: bool | None = None,
@@ -220,7 +220,7 @@ def fit_ages(
     )
     names = objective.names
     if start is not None and not isinstance(start, Mapping | pd.Series | pd.DataFrame):
-        start = dict(zip(names, checks.as_vector(start, names), strict=True))
+        start = dict(zip(names, validation.as_vector(start, names), strict=True))
     if given := by_name(start, names, "start") | by_name(fixed, names, "fixed"):
         objective.start = objective._starts(given)[0]
     found = fit_objective(objective, start, fixed, progress)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from gridmove._core import validation
+from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError
-from gridmove.model import checks
-from gridmove.model.faces import exp_in_place
 from gridmove.model.model import Model
+from gridmove.model.rates.faces import exp_in_place
 from gridmove.population.ages.life import Classes
 from gridmove.propagation.compiled import kernel
 from gridmove.propagation.lattice import Lattice, spread
-from gridmove.propagation.schedule import Floats, Ints
 
 Values = dict[str, float]  # parameters by name, or the gradient by them
 _SWITCH_HOURS = 0.25  # the change in day length that moves the switch by one logit
@@ -57,9 +57,9 @@ class Habitat:
     food_limit: bool = False
 
     def __post_init__(self) -> None:
-        layers = len(checks.listed(self.temperature))
+        layers = len(validation.listed(self.temperature))
         for name in ("temperature", "oxygen", "forage"):
-            given = checks.listed(getattr(self, name))
+            given = validation.listed(getattr(self, name))
             if not all(isinstance(x, str) for x in given) or not layers:
                 raise InputError(f"{name} is {getattr(self, name)!r}. Give fields by name.")
             if len(given) != layers and (given or (name == "forage" and layers > 1)):
@@ -71,7 +71,7 @@ class Habitat:
         if not isinstance(self.plankton, str | None):
             raise InputError(f"plankton is {self.plankton!r}. Give one field's name.")
         if self.spawning_peak is not None:
-            checks.settle(self, "spawning_peak", low=1, high=13)
+            validation.settle(self, "spawning_peak", low=1, high=13)
         for name in ("taxis", "mortality", "cannibalism", "food_limit"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} is {getattr(self, name)!r}. Give True or False.")
@@ -86,14 +86,14 @@ class Habitat:
     def field_names(self) -> list[str]:
         """The fields that it uses."""
         parts = (self.temperature, self.oxygen, self.forage, self.plankton)
-        return list(dict.fromkeys(name for part in parts for name in checks.listed(part)))
+        return list(dict.fromkeys(name for part in parts for name in validation.listed(part)))
 
     @property
     def names(self) -> list[str]:
         """The names of the indices' parameters."""
         names = [f"thermal.{x}_{age}" for x in ("optimum", "log_width") for age in ("young", "old")]
         names += ["oxygen.threshold", "oxygen.log_width"] * bool(self.oxygen)
-        names += [f"feeding.log_weight[{n}]" for n in range(len(checks.listed(self.forage)))]
+        names += [f"feeding.log_weight[{n}]" for n in range(len(validation.listed(self.forage)))]
         names += ["spawning.log_plankton_half"] * bool(self.plankton)
         names += ["spawning.log_forage_best", "spawning.log_forage_width"] * bool(self.forage)
         return names + ["spawning.day_length"] * (self.spawning_peak is not None)
@@ -154,7 +154,7 @@ class Indices:
         self._size = classes.length / classes.length[-1]
         self._bulk = classes.weight / classes.weight[-1]
         self._temperature, self._oxygen, self.forage, plankton = (
-            [field_slots(model, lattice, name, months) for name in checks.listed(part)]
+            [field_slots(model, lattice, name, months) for name in validation.listed(part)]
             for part in (habitat.temperature, habitat.oxygen, habitat.forage, habitat.plankton)
         )
         self.forage = [np.maximum(x, 0) for x in self.forage]  # an empty slot may round below 0

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from gridmove._core import validation
+from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError
-from gridmove.model import checks
 from gridmove.model.growth import GrowthCessation, VonBertalanffy
-from gridmove.propagation.schedule import Floats, Ints
 
 MONTH = 1 / 12  # the population's step, in years
 
@@ -62,7 +62,7 @@ class LifeHistory:
             )
         self.__dict__.update(months=tuple(map(int, months)), weight=tuple(weight.tolist()))
         if isinstance(self.maturity, Real):
-            checks.settle(self, "maturity")
+            validation.settle(self, "maturity")
         else:
             shares = _numbers(self.maturity)
             if len(shares) != len(months) or not ((shares >= 0) & (shares <= 1)).all():
@@ -72,10 +72,10 @@ class LifeHistory:
                 )
             self.__dict__.update(maturity=tuple(shares.tolist()))
         for name in ("passive_months", "length_cv"):
-            checks.settle(self, name)
-        checks.settle(self, "larval_diffusion", above=True)
+            validation.settle(self, name)
+        validation.settle(self, "larval_diffusion", above=True)
         if self.length_at_zero is not None:
-            checks.settle(self, "length_at_zero", low=-np.inf)
+            validation.settle(self, "length_at_zero", low=-np.inf)
 
 
 def _numbers(given: Any) -> Floats:

@@ -9,16 +9,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gridmove.data.dates import month_label
+from gridmove._core import validation
+from gridmove._core.types import Ints
+from gridmove.data.dates.parser import month_label
 from gridmove.errors import InputError
-from gridmove.model import checks
 from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
 from gridmove.population.ages import outputs, scenarios, simulate
 from gridmove.population.ages.deaths import BY_AGE
 from gridmove.population.ages.habitat import Habitat
 from gridmove.population.ages.life import Classes, LifeHistory
-from gridmove.propagation.schedule import Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,15 +71,17 @@ class AgeModel:
                 f"The spline of {loose[0]!r} has a count of knots. Give their values, or use the "
                 "fit.model of a fit to tags."
             )
-        checks.choice(self.mortality_by, "mortality_by", ("age", "length"))
+        validation.choice(self.mortality_by, "mortality_by", ("age", "length"))
         if self.mortality_by == "age" and self.fishery.natural is not None:
             raise InputError(
                 "The model's Mortality has natural=, which mortality_by='age' would ignore. Set "
                 "mortality_by='length', or leave natural= out."
             )
         if self.spin_up_years is not None:
-            self.__dict__["spin_up_years"] = checks.whole(self.spin_up_years, "spin_up_years", 1)
-        checks.settle(self, "spin_up_effort")
+            self.__dict__["spin_up_years"] = validation.whole(
+                self.spin_up_years, "spin_up_years", 1
+            )
+        validation.settle(self, "spin_up_effort")
         self._check_habitat(self.classes)
         if len(self.months) < 12:
             spans = [f"{x} runs {month_label(a)} to {month_label(b)}" for x, a, b in self._spans]
@@ -91,7 +93,7 @@ class AgeModel:
     def _check_habitat(self, classes: Classes) -> None:
         if (habitat := self.habitat) is None:
             return
-        for name in (*checks.listed(habitat.forage), *checks.listed(habitat.plankton)):
+        for name in (*validation.listed(habitat.forage), *validation.listed(habitat.plankton)):
             if (least := self.model.field(name).values.min()) < 0:
                 raise InputError(
                     f"The field {name!r} falls to {least:g}, and food cannot be negative. Give "
@@ -168,7 +170,7 @@ class AgeModel:
 
     def run(
         self,
-        params: checks.Params,
+        params: validation.Params,
         *,
         edges: ArrayLike | None = None,
         initial: ArrayLike | None = None,
@@ -193,9 +195,9 @@ class AgeModel:
             `total_spawning_biomass`, `unfished_spawning_biomass`, and `depletion`, the ratio of
             the last two. Each has its units.
         """
-        return outputs.run(self, checks.as_vector(params, self.names), edges, initial)
+        return outputs.run(self, validation.as_vector(params, self.names), edges, initial)
 
-    def habitats(self, params: checks.Params, months: Any = None) -> xr.Dataset:
+    def habitats(self, params: validation.Params, months: Any = None) -> xr.Dataset:
         """Return maps of the `thermal`, `spawning`, `feeding` and `movement` indices, from 0 to 1.
 
         Parameters
@@ -205,11 +207,11 @@ class AgeModel:
         months : str, date or list of them, optional
             Such as ``"2020-03"``. By default, all the model's.
         """
-        return outputs.habitats(self, checks.as_vector(params, self.names), months)
+        return outputs.habitats(self, validation.as_vector(params, self.names), months)
 
     def project(
         self,
-        params: checks.Params,
+        params: validation.Params,
         years: int,
         *,
         effort: Any = 1.0,
@@ -251,12 +253,12 @@ class AgeModel:
             As from `run`, for the projected months.
         """
         plan = scenarios.Scenario(effort, closed, closed_fleets, closed_months, redistribute)
-        theta = checks.as_vector(params, self.names)
+        theta = validation.as_vector(params, self.names)
         return scenarios.project(self, theta, years, plan, base_years, future_fields, edges)
 
     def maximum_yield(
         self,
-        params: checks.Params,
+        params: validation.Params,
         *,
         effort: Any = 1.0,
         closed: Any = None,
@@ -279,11 +281,13 @@ class AgeModel:
             the equilibrium `curve`.
         """
         plan = scenarios.Scenario(effort, closed, closed_fleets, closed_months, redistribute)
-        return scenarios.maximum_yield(self, checks.as_vector(params, self.names), plan, base_years)
+        return scenarios.maximum_yield(
+            self, validation.as_vector(params, self.names), plan, base_years
+        )
 
     def simulate(
         self,
-        params: checks.Params,
+        params: validation.Params,
         *,
         seed: int | np.random.SeedSequence | np.random.Generator | None = None,
         likelihood: Any = "poisson",

@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from gridmove._core.calendar import SECONDS_PER_YEAR
+from gridmove._core.types import Floats, Ints
 from gridmove.errors import ParameterError
-from gridmove.model import faces
-from gridmove.model.faces import add_drift, add_drift_adjoint, axis_rates, axis_rates_adjoint
-from gridmove.model.layers import LayerTables
-from gridmove.model.movement import current_velocities, face_geometry
-from gridmove.model.terms import groups_of, spline_basis
-from gridmove.model.time import SECONDS_PER_YEAR
+from gridmove.model.rates import faces
+from gridmove.model.rates.faces import add_drift, add_drift_adjoint, axis_rates, axis_rates_adjoint
+from gridmove.model.rates.layers import LayerTables
+from gridmove.model.rates.movement import current_velocities, face_geometry
+from gridmove.model.terms.splines import groups_of, spline_basis
 from gridmove.population.ages.habitat import Values, exponentiate, field_slots
 from gridmove.propagation.compiled import kernel
 from gridmove.propagation.lattice import Lattice, spread
-from gridmove.propagation.schedule import Floats, Ints
 from gridmove.propagation.simd import aligned_zeros
 
 if TYPE_CHECKING:

@@ -8,23 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridmove.data.catch import Catch
-from gridmove.data.tags import Tags
-from gridmove.data.tracks import Tracks
+from gridmove._core import validation
+from gridmove._core.types import Floats
+from gridmove.data.logbooks.catch import Catch
+from gridmove.data.tags.conventional import Tags
+from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import InputError
-from gridmove.likelihood.audit import Audit
-from gridmove.likelihood.engine import Evaluation
 from gridmove.likelihood.objective import Objective, Priors, checked_priors
-from gridmove.model import checks
+from gridmove.likelihood.observations.audit import Audit
 from gridmove.population.ages import tagged
 from gridmove.population.ages.compositions import Compositions
 from gridmove.population.ages.dynamics import Dynamics, Path
 from gridmove.population.ages.model import AgeModel
 from gridmove.population.ages.observed import CatchLikelihood, Fished, LengthLikelihood, families
 from gridmove.population.ages.start import Starts, first_guess
-from gridmove.propagation.schedule import NONE, Floats
+from gridmove.propagation.schedule import NONE
 from gridmove.propagation.simd import aligned_zeros
 from gridmove.propagation.threads import usable_cores
+from gridmove.stats.optimise import Evaluation
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +186,7 @@ class AgeObjective(Objective):
         ):
             if not isinstance(given, kind):
                 raise InputError(f"{name} is a {type(given).__name__}. Give {maker}(...).")
-        self._threads = None if threads is None else checks.whole(threads, "threads", 1)
+        self._threads = None if threads is None else validation.whole(threads, "threads", 1)
         self.stock, self.model, self.catch, self.lengths = stock, stock.model, catch, lengths
         self.tags, self.tracks, chosen = tags, tracks, families(stock, likelihood)
         self._engine = self._population = PopulationEngine(

@@ -9,17 +9,17 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import digamma, expit, gammaln, log_expit
 
-from gridmove.data.catch import Catch
-from gridmove.data.dates import month_label
+from gridmove._core import validation
+from gridmove._core.types import Floats, Ints
+from gridmove.data.dates.parser import month_label
+from gridmove.data.logbooks.catch import Catch
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
-from gridmove.likelihood.audit import Verdicts
-from gridmove.likelihood.plan import distinct_rows, ranges, totals
-from gridmove.model import checks
+from gridmove.likelihood.grid.plan import distinct_rows, ranges, totals
+from gridmove.likelihood.observations.audit import Verdicts
 from gridmove.population.ages.compositions import Compositions
 from gridmove.population.ages.habitat import Values, bounded_exp
 from gridmove.population.ages.scenarios import fleet_names
 from gridmove.propagation.lattice import Lattice, spread
-from gridmove.propagation.schedule import Floats, Ints
 
 if TYPE_CHECKING:
     from gridmove.population.ages.model import AgeModel
@@ -39,7 +39,7 @@ def unit_weights(stock: "AgeModel", units: str) -> Floats:
     """Return what one fish of each class adds to a catch in these units."""
     weight = stock.classes.weight
     by_unit = {"t": weight, "kg": 1000 * weight, "fish": np.ones(len(weight))}
-    return by_unit[checks.choice(units, "units", by_unit)]
+    return by_unit[validation.choice(units, "units", by_unit)]
 
 
 def families(stock: "AgeModel", likelihood: Any) -> dict[str, str]:
@@ -48,7 +48,9 @@ def families(stock: "AgeModel", likelihood: Any) -> dict[str, str]:
         likelihood = dict.fromkeys(stock.fleets, likelihood)
     fleet_names(stock, likelihood, "likelihood")
     return {
-        fleet: checks.choice(likelihood.get(fleet, "poisson"), "likelihood", ("poisson", "zinb"))
+        fleet: validation.choice(
+            likelihood.get(fleet, "poisson"), "likelihood", ("poisson", "zinb")
+        )
         for fleet in stock.fleets
     }
 

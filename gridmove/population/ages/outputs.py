@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gridmove.data.dates import month_of
-from gridmove.data.memory import require_memory
+from gridmove._core.memory import require_memory
+from gridmove._core.types import Floats, Ints
+from gridmove.data.dates.parser import month_of
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.model.lengths import LengthClasses
-from gridmove.model.movement import lattice_of
+from gridmove.model.rates.movement import lattice_of
 from gridmove.population.ages.dynamics import Dynamics, Path, Step
 from gridmove.population.ages.habitat import Indices
 from gridmove.propagation.lattice import spread
-from gridmove.propagation.schedule import Floats, Ints
 from gridmove.propagation.threads import usable_cores
 
 if TYPE_CHECKING:

@@ -11,13 +11,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
-from gridmove.data.text import quote_all
+from gridmove._core import validation
+from gridmove._core.types import Floats
+from gridmove._core.wording import quote_all
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
-from gridmove.model import checks
 from gridmove.population.ages import outputs
 from gridmove.population.ages.dynamics import Dynamics, Step
 from gridmove.propagation.lattice import spread
-from gridmove.propagation.schedule import Floats
 from gridmove.space.regions import region_weights
 
 if TYPE_CHECKING:
@@ -86,14 +86,14 @@ def _multipliers(stock: "AgeModel", effort: Any, years: int) -> Floats:
                 f"effort has {len(values)} values for {fleet!r}. Give one number"
                 f"{f', or one for each of the {years} years' * (years > 1)}."
             )
-        result[:, stock.fleets.index(fleet)] = [checks.number(x, "effort") for x in values]
+        result[:, stock.fleets.index(fleet)] = [validation.number(x, "effort") for x in values]
     return result
 
 
 def _base_steps(dynamics: Dynamics, plan: Scenario, base_years: int) -> list[Step]:
     """Return the model's last years, with the closures."""
     stock = dynamics.stock
-    n, length = len(stock.months), 12 * checks.whole(base_years, "base_years", 1)
+    n, length = len(stock.months), 12 * validation.whole(base_years, "base_years", 1)
     if length > n:
         raise InputError(f"base_years is {base_years}, and the model has {n} months. Give fewer.")
     base, left = np.arange(n - length, n), np.ones((len(stock.fleets), length, 1))
@@ -139,7 +139,7 @@ def project(
     edges: ArrayLike | None,
 ) -> xr.Dataset:
     """Run the model's months, and then the scenario."""
-    years, n = checks.whole(years, "years", 1), len(stock.months)
+    years, n = validation.whole(years, "years", 1), len(stock.months)
     multipliers, bins = _multipliers(stock, plan.effort, years), outputs.length_edges(stock, edges)
     months = stock.months[0] + np.arange(n + 12 * years)
     dynamics = outputs.prepared(stock, theta, months if future_fields else None)

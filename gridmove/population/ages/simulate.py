@@ -8,11 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
+from gridmove._core import validation
+from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError
-from gridmove.model import checks
 from gridmove.population.ages import outputs
 from gridmove.population.ages.observed import families, unit_weights, zinb_names
-from gridmove.propagation.schedule import Floats, Ints
 from gridmove.space.grid import Grid
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class Simulation(NamedTuple):
 
 def simulate(
     stock: "AgeModel",
-    params: checks.Params,
+    params: validation.Params,
     seed: Any,
     likelihood: Any,
     units: str,
@@ -36,9 +36,9 @@ def simulate(
     measured: int,
 ) -> Simulation:
     """Draw a catch wherever there was effort, and a multinomial sample of each month's lengths."""
-    random, measured = np.random.default_rng(seed), checks.whole(measured, "measured", 1)
+    random, measured = np.random.default_rng(seed), validation.whole(measured, "measured", 1)
     weight, bins = unit_weights(stock, units), outputs.length_edges(stock, edges)
-    dynamics = outputs.prepared(stock, checks.as_vector(params, stock.names))
+    dynamics = outputs.prepared(stock, validation.as_vector(params, stock.names))
     path = dynamics.run(dynamics.history(), outputs.spun_up(dynamics))
     expected, fish = outputs.catches(dynamics, path, weight)
     dates, names = stock.months.astype("M8[M]").astype(str), np.array(stock.fleets)
@@ -48,7 +48,7 @@ def simulate(
     mean = expected[fleet, month, slots[cell]]
     for j, (name, family) in enumerate(families(stock, likelihood).items()):
         if family == "zinb":
-            log_beta, logit = checks.as_vector(params, zinb_names(name))
+            log_beta, logit = validation.as_vector(params, zinb_names(name))
             beta, own = np.exp(log_beta), fleet == j
             varied = random.gamma(beta * mean[own] / expit(-logit), 1 / beta)
             mean[own] = varied * (random.random(len(varied)) >= expit(logit))

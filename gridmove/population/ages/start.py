@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gridmove.model import checks
-from gridmove.model.catchability import Trend
-from gridmove.model.movement import current_velocities
-from gridmove.model.time import month_years
+from gridmove._core import validation
+from gridmove._core.calendar import month_years
+from gridmove._core.types import Floats
+from gridmove.model.rates.movement import current_velocities
+from gridmove.model.terms.catchability import Trend
 from gridmove.population.ages.deaths import base_mortality
 from gridmove.population.ages.life import MONTH
 from gridmove.population.ages.observed import LengthLikelihood
-from gridmove.propagation.schedule import Floats
 
 if TYPE_CHECKING:
     from gridmove.population.ages.model import AgeModel
@@ -88,18 +88,18 @@ def _habitat(stock: "AgeModel", effort: Floats) -> Starts:
         values = field.values[field.index(stock.months)]
         return float(np.average(values, weights=weights)), float(values.std())
 
-    mean, spread = typical(checks.listed(habitat.temperature)[0])
+    mean, spread = typical(validation.listed(habitat.temperature)[0])
     width = max(spread, 1.0)
     starts: Starts = {"spawning.day_length": (12.5, 0.5)}
     for age in ("young", "old"):
         starts[f"thermal.optimum_{age}"] = (mean, width)
         starts[f"thermal.log_width_{age}"] = (np.log(width), 1.0)
-    if oxygen := checks.listed(habitat.oxygen):
+    if oxygen := validation.listed(habitat.oxygen):
         mean, spread = typical(oxygen[0])
         spread = spread or 1.0
         starts["oxygen.threshold"] = (mean - spread, spread)
         starts["oxygen.log_width"] = (np.log(spread), 1.0)
-    forage = [np.log(typical(name)[0] or 1.0) for name in checks.listed(habitat.forage)]
+    forage = [np.log(typical(name)[0] or 1.0) for name in validation.listed(habitat.forage)]
     for n, level in enumerate(forage):
         starts[f"feeding.log_weight[{n}]"] = (-level - np.log(len(forage)), 1.0)
     if forage:

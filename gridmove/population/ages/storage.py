@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridmove.data import store
-from gridmove.data.catch import Catch
-from gridmove.data.effort import Effort
-from gridmove.data.fields import Fields
-from gridmove.data.tags import Tags
-from gridmove.data.tracks import Tracks
+from gridmove._core import store
+from gridmove.data.fields.collection import Fields
+from gridmove.data.logbooks.catch import Catch
+from gridmove.data.logbooks.effort import Effort
+from gridmove.data.tags.conventional import Tags
+from gridmove.data.tags.tracks import Tracks
 from gridmove.inference import fit_file
 from gridmove.model.settings import from_settings, to_settings
 from gridmove.population.ages.compositions import Compositions

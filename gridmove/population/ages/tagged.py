@@ -5,18 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridmove.data.tags import Tags
-from gridmove.data.tracks import Tracks
-from gridmove.likelihood.engine import Evaluation
-from gridmove.likelihood.grid_engine import GridEngine
-from gridmove.likelihood.observations import Observations
+from gridmove._core.calendar import DAYS_PER_YEAR, month_start
+from gridmove._core.types import Floats, Ints
+from gridmove.data.tags.conventional import Tags
+from gridmove.data.tags.tracks import Tracks
+from gridmove.likelihood.grid.engine import GridEngine
+from gridmove.likelihood.observations.study import Observations
 from gridmove.likelihood.start import start_values
 from gridmove.model.model import Model
-from gridmove.model.time import DAYS_PER_YEAR, month_start
 from gridmove.population.ages.habitat import Values
-from gridmove.propagation.schedule import Floats, Ints, Rates
+from gridmove.propagation.cpu.uniformization import Uniformization
+from gridmove.propagation.schedule import Rates
 from gridmove.propagation.simd import aligned_zeros
-from gridmove.propagation.uniformization import Uniformization
+from gridmove.stats.optimise import Evaluation
 
 if TYPE_CHECKING:
     from gridmove.population.ages.model import AgeModel

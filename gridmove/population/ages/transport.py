@@ -5,16 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridmove.data.memory import require_memory
+from gridmove._core.memory import require_memory
 from gridmove.errors import ParameterError
-from gridmove.model.faces import bernoulli
+from gridmove.model.rates.faces import bernoulli
 from gridmove.population.ages.life import MONTH
-from gridmove.propagation import vectors
 from gridmove.propagation.compiled import kernel, least, most, pin
-from gridmove.propagation.lattice import Lattice
-from gridmove.propagation.poisson import count_terms, instant_weights, probe_weights
-from gridmove.propagation.simd import aligned_zeros
-from gridmove.propagation.stencil import (
+from gridmove.propagation.cpu import vectors
+from gridmove.propagation.cpu.stencil import (
     ALL_TERMS,
     Inputs,
     add_gradient_sums,
@@ -24,6 +21,9 @@ from gridmove.propagation.stencil import (
     rate_range,
     stretch_of,
 )
+from gridmove.propagation.lattice import Lattice
+from gridmove.propagation.poisson import count_terms, instant_weights, probe_weights
+from gridmove.propagation.simd import aligned_zeros
 from gridmove.propagation.threads import run_ranges
 
 # The share of a class that the cut series misplaces in a month. None of it is lost.

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from gridmove.data.stays import Stays
-from gridmove.data.text import quote_all
-from gridmove.data.tracks import Tracks
+from gridmove._core import validation
+from gridmove._core.types import Floats
+from gridmove._core.wording import quote_all
+from gridmove.data.tags.stays import Stays
+from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import InputError
-from gridmove.model import checks
 from gridmove.population.origin.movement import Known, StockMovement, equilibrium
 from gridmove.population.origin.visits import Spawning, Steps, Visits
-from gridmove.propagation.schedule import NONE, Floats
+from gridmove.propagation.schedule import NONE
 
 UNASSIGNED = "unassigned"
 
@@ -155,10 +156,10 @@ class _Rule:
             )
         self._stocks, self._order = list(sizes), [stocks.index(name) for name in sizes]
         self._log_sizes = np.log(
-            [checks.number(x, f"sizes[{name!r}]", above=True) for name, x in sizes.items()]
+            [validation.number(x, f"sizes[{name!r}]", above=True) for name, x in sizes.items()]
         )
-        self._once = checks.choice(ratio, "ratio", ("once", "each transition")) == "once"
-        odds = sorted(checks.number(x, "A threshold", above=True) for x in np.ravel(thresholds))
+        self._once = validation.choice(ratio, "ratio", ("once", "each transition")) == "once"
+        odds = sorted(validation.number(x, "A threshold", above=True) for x in np.ravel(thresholds))
         if len(odds) != 2 or (len(stocks) > 2 and odds[1] < 1):
             raise InputError(f"thresholds is {thresholds!r}. Give two odds, as in (2, 0.5).")
         self._limits = np.log([odds[1], 1 / odds[0]] if len(stocks) == 2 else odds[1])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from gridmove._core.types import Floats, Ints
 from gridmove.population.origin.visits import Steps
-from gridmove.propagation.schedule import Floats, Ints
 
 _STRENGTHS = 2.0 ** np.arange(-3, 8)  # in transitions
 

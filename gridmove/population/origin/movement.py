@@ -11,16 +11,17 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse.csgraph import connected_components
 
-from gridmove.data.stays import Stays
-from gridmove.data.text import as_text, quote_all
-from gridmove.data.tracks import Tracks
+from gridmove._core import validation
+from gridmove._core.types import Floats, Ints
+from gridmove._core.wording import as_text, quote_all
+from gridmove.data.tags.stays import Stays
+from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference.result import Fit
-from gridmove.model import checks
-from gridmove.model.terms import Seasons
+from gridmove.model.terms.splines import Seasons
 from gridmove.population.origin.counting import Counts
 from gridmove.population.origin.visits import Spawning, Steps, Visits, checked_seasons
-from gridmove.propagation.schedule import NONE, Floats, Ints
+from gridmove.propagation.schedule import NONE
 
 _DIMS = ("stock", "season", "origin", "destination")
 _LEAST = 1e-12  # a fitted fraction is known no better, and 0 for every stock would give 0/0
@@ -104,7 +105,7 @@ class Known:
         self.seasons, self.visits = checked_seasons(seasons), Visits(data, regions, None)
         self.pseudo_count = pseudo_count
         if pseudo_count is not None:
-            checks.number(pseudo_count, "pseudo_count", above=True)
+            validation.number(pseudo_count, "pseudo_count", above=True)
         spawning, tags = spawning or {}, self.visits.tags
         given = pd.Series({} if origins is None else origins, dtype=object).dropna().rename(as_text)
         if len(absent := given.index.difference(tags)):

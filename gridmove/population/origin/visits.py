@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gridmove.data.stays import Stays
-from gridmove.data.text import quote_all
-from gridmove.data.tracks import Tracks
+from gridmove._core.calendar import days, month_holding, month_start
+from gridmove._core.types import Ints
+from gridmove._core.wording import quote_all
+from gridmove.data.tags.stays import Stays
+from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import InputError
-from gridmove.likelihood.plan import ranges
-from gridmove.model.terms import Seasons
-from gridmove.model.time import days, month_holding, month_start
-from gridmove.propagation.schedule import NONE, Ints
+from gridmove.likelihood.grid.plan import ranges
+from gridmove.model.terms.splines import Seasons
+from gridmove.propagation.schedule import NONE
 from gridmove.space.regions import region_of
 
 _LONGEST_STAY = 31.0  # days for which a fix can speak

@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtri
 
-from gridmove.model.time import month_years
-from gridmove.population.production import tweedie
+from gridmove._core.calendar import month_years
+from gridmove._core.types import Floats
 from gridmove.propagation.multiply import expm_multiply
-from gridmove.propagation.schedule import Floats
+from gridmove.stats import tweedie
 
 if TYPE_CHECKING:
     from gridmove.population.production.result import ProductionFit

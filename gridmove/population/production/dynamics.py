@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, exprel
 
+from gridmove._core.types import Floats
 from gridmove.errors import ParameterError
 from gridmove.population.matern import Matern
 from gridmove.population.production.growth import GROWTH, Grown
-from gridmove.propagation.schedule import Floats
 
 _LOG_LIMIT = 60.0
 _LONGEST_RANGE = 30.0  # widths of the whole area

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from gridmove._core.types import Floats
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.population.production.dynamics import Dynamics
 from gridmove.population.production.transport import Step, matrix
-from gridmove.propagation.schedule import Floats
 
 _MOST_YEARS = 20_000
 _MOST_DOUBLINGS = 10

@@ -7,15 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gridmove.data.catch import Catch
-from gridmove.data.memory import require_memory
+from gridmove._core import validation
+from gridmove._core.memory import require_memory
+from gridmove._core.types import Floats
+from gridmove.data.logbooks.catch import Catch
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
 from gridmove.inference.fitting import by_name, progress_bar
-from gridmove.inference.optimise import minimise
-from gridmove.inference.uncertainty import invert
-from gridmove.likelihood.engine import Evaluation
-from gridmove.model import checks
-from gridmove.model.priors import Normal
 from gridmove.population.production.dynamics import Dynamics
 from gridmove.population.production.laplace import Laplace, Marginal
 from gridmove.population.production.model import SurplusProduction
@@ -23,7 +20,9 @@ from gridmove.population.production.observed import Observed, observe
 from gridmove.population.production.posterior import Posterior
 from gridmove.population.production.result import ProductionFit
 from gridmove.population.production.transport import Sketch, Transport
-from gridmove.propagation.schedule import Floats
+from gridmove.stats.optimise import Evaluation, minimise
+from gridmove.stats.priors import Normal
+from gridmove.stats.uncertainty import invert
 
 _SCALE = 0.5  # the optimiser's unit: a change in a parameter that counts as large
 _NUDGE = 0.05  # standard errors of the tag fit
@@ -70,7 +69,7 @@ def fit_production(
     fixed, start = by_name(fixed, names, "fixed"), by_name(start, names, "start")
     nudges = _tag_nudges(model)
     observed, audit = observe(model, catch)
-    problem = prepare(model, observed, checks.number(tolerance, "tolerance", high=0.1))
+    problem = prepare(model, observed, validation.number(tolerance, "tolerance", high=0.1))
     centres = {name: prior.mean for name, prior in priors.items()}
     theta = _start(model, observed, centres | start | fixed)
     free = np.array([name not in fixed for name in names])
@@ -161,7 +160,7 @@ def _checked_priors(priors: Mapping[str, Normal] | None, names: list[str]) -> di
     priors = {} if priors is None else priors
     if not isinstance(priors, Mapping) or not all(isinstance(x, Normal) for x in priors.values()):
         raise InputError("Give priors by name, such as {'log_r': gm.Normal(0, 0.3)}.")
-    checks.known_names(priors, names, "priors")
+    validation.known_names(priors, names, "priors")
     return dict(priors)
 
 
@@ -181,7 +180,7 @@ def _start(model: SurplusProduction, observed: Observed, given: dict[str, float]
         yearly = caught.sum() / setting.years[np.unique(observed.step)].sum()
         log_k = given.get("log_K", np.mean(levels) if levels else np.log(10 * yearly))
         values |= dict(zip(names, log_qk - log_k, strict=True))
-    shares = Dynamics(setting, checks.as_vector(values | given, model.names)).caught()[where]
+    shares = Dynamics(setting, validation.as_vector(values | given, model.names)).caught()[where]
     values["log_K"] = np.log(caught.sum() / (shares @ capacity))
     some = observed.catch > 0
     spread = max(0.7 * np.log((observed.catch / (shares * capacity))[some]).std(), 0.1)
@@ -189,7 +188,7 @@ def _start(model: SurplusProduction, observed: Observed, given: dict[str, float]
     values["log_process_sd"] = np.log(spread / np.sqrt(setting.years[0]))
     if setting.bias_correction:
         values["log_r"] = np.log1p(spread**2 / setting.years[0] / 2)
-    return checks.as_vector(values | given, model.names)
+    return validation.as_vector(values | given, model.names)
 
 
 def _tag_nudges(model: SurplusProduction) -> list[pd.Series]:

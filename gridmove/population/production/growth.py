@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmove.propagation.schedule import Floats
+from gridmove._core.types import Floats
 
 
 class Grown(NamedTuple):

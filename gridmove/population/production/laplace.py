@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridmove._core.types import Floats
 from gridmove.errors import ParameterError
 from gridmove.population.matern import Matern
-from gridmove.population.production import tweedie
 from gridmove.population.production.dynamics import Dynamics, Setting, correlation
 from gridmove.population.production.observed import Observed
 from gridmove.population.production.recursion import Recursion, Slopes
 from gridmove.population.production.transport import Sketch, Transport
-from gridmove.propagation.schedule import Floats
+from gridmove.stats import tweedie
 
 _SETTLED = 1e-6  # the gain from a last correction, which leaves far less
 _LONGEST_STEP = 4.0

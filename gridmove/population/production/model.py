@@ -9,25 +9,26 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gridmove.data.dates import month_label, month_of
-from gridmove.data.effort import Effort
-from gridmove.data.memory import require_memory
+from gridmove._core import validation
+from gridmove._core.calendar import month_years
+from gridmove._core.memory import require_memory
+from gridmove._core.types import Floats, Ints
+from gridmove.data.dates.parser import month_label, month_of
+from gridmove.data.logbooks.effort import Effort
 from gridmove.errors import InputError
-from gridmove.inference.predict import chosen_length
+from gridmove.inference.derived.predict import chosen_length
 from gridmove.inference.result import Fit
-from gridmove.model import checks
-from gridmove.model.maps import Maps
 from gridmove.model.model import Model
-from gridmove.model.time import month_years
-from gridmove.population.production import equilibrium, tweedie
+from gridmove.model.rates.maps import Maps
+from gridmove.population.production import equilibrium
 from gridmove.population.production.dynamics import Dynamics, Setting
 from gridmove.population.production.growth import GROWTH
 from gridmove.population.production.places import OnGrid, OnMesh
 from gridmove.population.production.transport import Step
 from gridmove.propagation.multiply import expm_multiply
-from gridmove.propagation.schedule import Floats, Ints
 from gridmove.space.grid import Grid
 from gridmove.space.mesh import Mesh
+from gridmove.stats import tweedie
 
 _STEPS = (1, 2, 3, 4, 6, 12)
 
@@ -93,7 +94,7 @@ class SurplusProduction:
 
     def __init__(
         self,
-        movement: Fit | tuple[Model, checks.Params],
+        movement: Fit | tuple[Model, validation.Params],
         effort: Effort | None = None,
         *,
         catchability: str = "tags",
@@ -106,8 +107,8 @@ class SurplusProduction:
         anisotropy: ArrayLike | None = None,
         length: float | None = None,
     ) -> None:
-        self.catchability = checks.choice(catchability, "catchability", ("tags", "estimate"))
-        self.growth = checks.choice(growth, "growth", GROWTH)
+        self.catchability = validation.choice(catchability, "catchability", ("tags", "estimate"))
+        self.growth = validation.choice(growth, "growth", GROWTH)
         if not isinstance(step, Integral) or isinstance(step, bool) or step not in _STEPS:
             raise InputError(f"step is {step!r}. Give the months in a step, from {_STEPS}.")
         if not isinstance(bias_correction, bool | np.bool_):
@@ -143,7 +144,7 @@ class SurplusProduction:
             f"months, catchability={self.catchability!r}>"
         )
 
-    def project(self, params: checks.Params, effort: float = 1.0) -> xr.Dataset:
+    def project(self, params: validation.Params, effort: float = 1.0) -> xr.Dataset:
         """Run the model with no error.
 
         Parameters
@@ -158,11 +159,13 @@ class SurplusProduction:
         xarray.Dataset
             `biomass` at the start of each step and `catch` by fleet, in the units of K.
         """
-        dynamics, effort = self._dynamics(params), checks.number(effort, "effort")
+        dynamics, effort = self._dynamics(params), validation.number(effort, "effort")
         biomass = self._run(dynamics, effort, np.zeros(dynamics.fishing.shape))
         return self._dataset(biomass, biomass * dynamics.caught(effort))
 
-    def simulate(self, params: checks.Params, seed: Any = None) -> tuple[pd.DataFrame, xr.Dataset]:
+    def simulate(
+        self, params: validation.Params, seed: Any = None
+    ) -> tuple[pd.DataFrame, xr.Dataset]:
         """Run the model with random errors in biomass and catch.
 
         Parameters
@@ -201,7 +204,7 @@ class SurplusProduction:
         }
         return pd.DataFrame(table), self._dataset(biomass, caught)
 
-    def yield_curve(self, params: checks.Params, effort: ArrayLike) -> pd.DataFrame:
+    def yield_curve(self, params: validation.Params, effort: ArrayLike) -> pd.DataFrame:
         """Return the equilibrium, with no error, if the last year's fishing and ocean repeat.
 
         Parameters
@@ -216,11 +219,11 @@ class SurplusProduction:
         pandas.DataFrame
             `effort`, `catch` a year, and `biomass`, the mean over the starts of the steps.
         """
-        multiples = [checks.number(x, "effort") for x in np.ravel(effort).tolist()]
+        multiples = [validation.number(x, "effort") for x in np.ravel(effort).tolist()]
         year = equilibrium.Year(self._dynamics(params), self._steps, self.step)
         return pd.DataFrame([year.settle(multiple) for multiple in multiples])
 
-    def maximum_yield(self, params: checks.Params) -> pd.Series:
+    def maximum_yield(self, params: validation.Params) -> pd.Series:
         """Return the row of `yield_curve` with the greatest catch.
 
         Parameters
@@ -236,8 +239,8 @@ class SurplusProduction:
         """
         return pd.Series(equilibrium.Year(self._dynamics(params), self._steps, self.step).best())
 
-    def _dynamics(self, params: checks.Params) -> Dynamics:
-        return Dynamics(self._setting, checks.as_vector(params, self.names))
+    def _dynamics(self, params: validation.Params) -> Dynamics:
+        return Dynamics(self._setting, validation.as_vector(params, self.names))
 
     def _run(self, dynamics: Dynamics, multiple: float, errors: Floats) -> Floats:
         biomass = [np.exp(dynamics.log_initial + errors[0])]
@@ -345,7 +348,7 @@ def _source(movement: Any) -> tuple[Model, pd.Series, Fit | None]:
             "(model, parameters)."
         )
     model = pair[0].placed()
-    return model, pd.Series(checks.as_vector(pair[1], model.names), model.names), fit
+    return model, pd.Series(validation.as_vector(pair[1], model.names), model.names), fit
 
 
 def _chosen_months(model: Model, effort: Effort, months: Any) -> Ints:

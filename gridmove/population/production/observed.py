@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gridmove.data.catch import Catch
-from gridmove.data.text import quote_all
+from gridmove._core.types import Floats, Ints
+from gridmove._core.wording import quote_all
+from gridmove.data.logbooks.catch import Catch
 from gridmove.errors import GridmoveWarning, InputError
-from gridmove.propagation.schedule import Floats, Ints
 
 if TYPE_CHECKING:
     from gridmove.population.production.model import SurplusProduction

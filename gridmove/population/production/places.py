@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from gridmove._core import validation
+from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError
-from gridmove.model import checks
-from gridmove.model.maps import Maps
 from gridmove.model.model import Model
+from gridmove.model.rates.maps import Maps
 from gridmove.population.matern import Matern
-from gridmove.propagation.schedule import Floats, Ints
 from gridmove.space.grid import Grid
 from gridmove.space.mesh import Mesh
 from gridmove.space.regions import region_weights
@@ -112,7 +112,7 @@ class OnMesh(OnGrid):
             shape = np.diag([1, np.exp(params.get(_NORTH_SOUTH, 0.0))])
         elif _NORTH_SOUTH in model.names:
             raise InputError("The tag model has its own Anisotropy term. Leave anisotropy= out.")
-        maps = Maps(model, months, length)(checks.as_vector(params, model.names))
+        maps = Maps(model, months, length)(validation.as_vector(params, model.names))
         diffusion, drift = self.from_cells(maps["diffusion"]), self.from_cells(maps["drift"])
         return [
             self.mesh.generator(diffusion[k, :, None, None] * shape, drift=drift[:, k].T)

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from gridmove._core.types import Floats
 from gridmove.population.production.laplace import Marginal
 from gridmove.population.production.observed import Observed
 from gridmove.population.production.recursion import Recursion
-from gridmove.propagation.schedule import Floats
 
 
 @dataclass(frozen=True, eq=False)

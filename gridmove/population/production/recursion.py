@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from gridmove._core.types import Floats, Ints
 from gridmove.errors import ParameterError
 from gridmove.population.production.transport import Factors
-from gridmove.propagation.schedule import Floats, Ints
 
 
 class _Step(NamedTuple):

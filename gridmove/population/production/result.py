@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from gridmove.inference.estimates import Estimates
-from gridmove.inference.uncertainty import Z95
 from gridmove.population.production import diagnostics
 from gridmove.population.production.model import SurplusProduction
 from gridmove.population.production.posterior import Posterior
+from gridmove.stats.uncertainty import Z95
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import poisson
 
-from gridmove.propagation.schedule import Floats
+from gridmove._core.types import Floats
 
 _TAIL = 1e-12
 _FEW_PLACES = 100  # up to here, whole matrices are quicker than the series

@@ -5,23 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridmove.propagation import logspace
+from gridmove._core.types import Floats, Ints
+from gridmove.propagation.cpu import logspace
+from gridmove.propagation.cpu.forward import FORWARD_ERROR, WINDOW_ERROR, Operators
 from gridmove.propagation.cuda.device import Device
 from gridmove.propagation.cuda.sweeps import Level, Sweeps
-from gridmove.propagation.forward import FORWARD_ERROR, WINDOW_ERROR, Operators
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.poisson import SMALLEST, count_terms, many_weights
-from gridmove.propagation.schedule import (
-    NONE,
-    Floats,
-    Ints,
-    Rates,
-    Schedule,
-    levels,
-    owners,
-    term_slopes,
-    within,
-)
+from gridmove.propagation.schedule import NONE, Rates, Schedule, levels, owners, term_slopes, within
 
 _FIRST_TOLERANCE = 1e-15  # for each leg. A backward tree's values are chances, so it suffices there
 _SHARE = 0.4  # of the free memory, for states and again for series

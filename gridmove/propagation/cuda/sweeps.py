@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from gridmove._core.types import Floats, Ints
+from gridmove.propagation.cpu.forward import Operators
 from gridmove.propagation.cuda.device import Device
-from gridmove.propagation.forward import Operators
 from gridmove.propagation.lattice import Lattice, links
 from gridmove.propagation.poisson import SMALLEST, many_weights
-from gridmove.propagation.schedule import NONE, Floats, Ints, Rates, Schedule, owners, within
+from gridmove.propagation.schedule import NONE, Rates, Schedule, owners, within
 
 
 class Sweeps:

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 import gridmove as gm
-from gridmove.data.catch import read_catch
+from gridmove.data.logbooks.catch import read_catch
 from gridmove.population import ages
 from tests.studies import quietly
 

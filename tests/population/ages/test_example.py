@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import gridmove as gm
 from gridmove.plot import ages as plots
 from gridmove.plot import basemap, canvas
-from gridmove.plot.sections import Picture, section
+from gridmove.plot.report.sections import Picture, section
 from gridmove.population import ages
 from tests.population.ages import cases
 from tests.population.ages.test_likelihood import MIXED, regional_lengths, track

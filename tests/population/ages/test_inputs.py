@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import gridmove as gm
-from gridmove.data.catch import read_catch
+from gridmove.data.logbooks.catch import read_catch
 from gridmove.population import ages
 from gridmove.population.ages.simulate import _positions
 from tests.population.ages import cases

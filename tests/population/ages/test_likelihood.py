@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from scipy.special import expit
 
 import gridmove as gm
-from gridmove.data.catch import read_catch
+from gridmove.data.logbooks.catch import read_catch
 from gridmove.population import ages
 from tests.population.ages import cases
 from tests.population.ages.cases import EDGES, VALUES

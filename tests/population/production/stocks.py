@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 import gridmove as gm
-from gridmove.data.catch import read_catch
+from gridmove.data.logbooks.catch import read_catch
 from gridmove.population.production import SurplusProduction, fit_production
 
 MOVEMENT = {"taxis.sst[1]": 12.0, "log_diffusion": 1.5, "log_M": 0.0}

@@ -9,9 +9,10 @@ from scipy import stats
 from scipy.linalg import expm
 
 import gridmove as gm
-from gridmove.population.production import SurplusProduction, tweedie
+from gridmove.population.production import SurplusProduction
 from gridmove.population.production.transport import Sketch, Transport, matrix
 from gridmove.space.mesh import Mesh
+from gridmove.stats import tweedie
 from tests.population.production.stocks import MOVEMENT, TRUTH, tag_model
 
 TILTED = np.array([[1.0, 0.4], [0.4, 0.8]])

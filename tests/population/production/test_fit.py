@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import gridmove as gm
-from gridmove.data.catch import read_catch
+from gridmove.data.logbooks.catch import read_catch
 from gridmove.plot import production as plot
 from gridmove.population.production import SurplusProduction, fit_production
 from gridmove.population.production.observed import observe

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.linalg import block_diag, expm
 from scipy.special import expit, logsumexp
 
-from gridmove.model.checks import as_vector
+from gridmove._core.validation import as_vector
 from gridmove.population.production import SurplusProduction, fit_production
 from gridmove.population.production.fitting import prepare
 from gridmove.population.production.observed import observe

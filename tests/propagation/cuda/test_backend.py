@@ -13,10 +13,10 @@ from scipy import sparse, stats
 from scipy.linalg import expm
 
 import gridmove as gm
+from gridmove.propagation.cpu.uniformization import measure_operators
 from gridmove.propagation.cuda.device import Device, source
 from gridmove.propagation.cuda.propagator import Cuda
 from gridmove.propagation.schedule import Rates
-from gridmove.propagation.uniformization import measure_operators
 from tests.likelihood import test_far_tail, test_options, test_tracks
 from tests.propagation.cuda.stand_in import CuPy, signatures
 from tests.propagation.dense import random_problem

@@ -1,0 +1,1 @@
+"""Conventional tags, tracks and stays."""

@@ -1,0 +1,1 @@
+"""Maps and tables that follow from a fit's parameters."""

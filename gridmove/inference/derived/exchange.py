@@ -1,0 +1,153 @@
+"""Movement between the user's regions in each season, as a stock assessment reads it."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import expit, logit
+
+from gridmove._core import validation
+from gridmove._core.calendar import month_start
+from gridmove._core.types import Floats, Ints
+from gridmove.errors import GridmoveWarning, InputError
+from gridmove.inference.derived.mortality import as_dates, tidy, with_errors
+from gridmove.inference.derived.predict import chosen_months
+from gridmove.inference.forecast.scenario import Scenario
+from gridmove.model.terms.splines import Seasons
+from gridmove.space.grid import Grid
+from gridmove.stats.uncertainty import Z95
+
+if TYPE_CHECKING:
+    from gridmove.inference.result import Fit
+
+_NOTICED = 0.05  # the share of fish outside all regions from which rescaling gives a warning
+
+
+def movement(
+    fit: "Fit",
+    regions: Any,
+    seasons: Any,
+    months: Any,
+    length: float | None,
+    start: xr.DataArray | None,
+    outside: str,
+    by_year: bool,
+    robust: bool,
+) -> pd.DataFrame:
+    """Return the fractions that move between regions. See `Fit.movement`."""
+    from gridmove.space.regions import region_cells  # shapely is slow to load
+
+    scenario, grid = Scenario(fit, length=length), fit.model.grid
+    keep = validation.choice(outside, "outside", ("rescale", "keep")) == "keep"
+    names, members = region_cells(grid, regions, disjoint=True)
+    if keep and "outside" in names:
+        raise InputError("'outside' stands for all that is in no region. Rename that region.")
+    season, first, stop = _periods(seasons, chosen_months(fit, months))
+    fish = {m: _spread(grid, names, members, start, m) for m in np.unique(first % 12).tolist()}
+    labels, group = np.unique(first if by_year else season, return_inverse=True)
+    mean = np.eye(len(labels))[:, group] / np.bincount(group)[:, None]
+    strays = []
+
+    def fractions(theta: Floats) -> Floats:
+        spans = zip(first % 12, month_start(first), month_start(stop), strict=True)
+        ended = np.array([(members @ scenario.carry(theta, fish[m], *s)).T for m, *s in spans])
+        ended = np.tensordot(mean, ended, 1)
+        found = ended.sum(axis=2, keepdims=True)
+        strays.append(np.where(found < 1 - 1e-12, 1 - found, 0.0))
+        return np.concatenate([ended, strays[-1]], axis=2) if keep else ended / found
+
+    values, se = with_errors(fit, fractions, robust, scenario.used)
+    columns = _columns(values, se)
+    if not keep:
+        columns["outside"] = np.broadcast_to(strays[0], values.shape)
+        if (most := strays[0].max()) > _NOTICED:
+            warnings.warn(
+                f"Up to {most:.0%} of a region's fish end a season outside all regions, and the "
+                "fractions are of the others. Widen the regions, or use outside='keep'.",
+                GridmoveWarning,
+                stacklevel=3,
+            )
+    axes = {
+        "season": range(len(labels)),
+        "origin": names,
+        "destination": names + ["outside"] * keep,
+    }
+    table = tidy(axes, columns)
+    row = table["season"].to_numpy()
+    table["season"] = (season if by_year else labels)[row]
+    if by_year:
+        table.insert(0, "time", as_dates(labels)[row])
+    if scenario.length is not None:
+        table.insert(table.columns.get_loc("origin"), "length", scenario.length)
+    return table
+
+
+def _periods(seasons: Any, months: Ints) -> tuple[Ints, Ints, Ints]:
+    """Return each whole season in the months: its number from 1, first month, and month after."""
+    seasons = seasons if isinstance(seasons, Seasons) else Seasons(seasons)
+    periods, absent, known = [], [], set(months.tolist())
+    for number, own in enumerate(seasons.months, 1):
+        openers = [m for m in own if (m - 2) % 12 + 1 not in own] or own[:1]
+        if len(openers) > 1:
+            raise InputError(
+                f"The season {list(own)} has a gap. Give months that follow each other."
+            )
+        firsts = [m for m in known if m % 12 + 1 == openers[0]]
+        whole = [(m, m + len(own), number) for m in firsts if known >= {*range(m, m + len(own))}]
+        periods += whole
+        absent += [str(number)] * (not whole)
+    remedy = "Give months=, such as pandas.period_range('2015-01', '2019-12', freq='M')."
+    if not periods:
+        raise InputError(f"The months hold no whole season. {remedy}")
+    if absent:
+        message = f"The months hold no whole season {' or '.join(absent)}, so the table has none."
+        warnings.warn(f"{message} {remedy}", GridmoveWarning, stacklevel=4)
+    first, stop, season = np.array(sorted(periods)).T
+    return season, first, stop
+
+
+def _spread(grid: Grid, names: list[str], members: np.ndarray, start: Any, month: int) -> Floats:
+    """Return each region's fish, (cells, regions), as a season opens in a month from 0 to 11."""
+    fish = members * grid.area * (1.0 if start is None else _density(grid, start, month))
+    if not (totals := fish.sum(axis=1)).all():
+        raise InputError(f"start has no fish in {names[totals.argmin()]!r}. Give it some.")
+    return np.ascontiguousarray(fish.T / totals)
+
+
+def _density(grid: Grid, start: Any, month: int) -> Floats:
+    on_grid = isinstance(start, xr.DataArray) and set(start.dims) - {"time"} == set(grid.dims)
+    if not on_grid or not all(
+        start[dim].shape == axis.shape and np.allclose(start[dim], axis)
+        for dim, axis in zip(grid.dims, (grid.y, grid.x), strict=True)
+    ):
+        raise InputError(
+            "start is not a map on the fit's grid. Give a DataArray of density, such as "
+            "gm.forecast.long_run(fit).density."
+        )
+    if "time" in start.dims:
+        dated = start["time"].dtype.kind == "M"
+        if not dated or not (chosen := start["time"].dt.month.to_numpy() == month + 1).any():
+            raise InputError(
+                f"start has no date in month {month + 1}, in which a season opens. Give one, or "
+                "one map for all seasons, as with .mean('time')."
+            )
+        start = start.isel(time=chosen).mean("time", skipna=False)
+    density = start.transpose(*grid.dims).to_numpy()[grid.rows, grid.columns]
+    if not (np.isfinite(density) & (density >= 0)).all():
+        raise InputError(
+            "start is missing or negative in a sea cell. Put 0 where there are no fish."
+        )
+    return density
+
+
+def _columns(values: Floats, se: Floats) -> dict[str, Floats]:
+    """Return the columns for fractions, whose intervals are even on the logit scale."""
+    values = np.clip(values, 0, 1)
+    # Next to 1, the standard error is only rounding.
+    spread = np.where(values < 1 - 1e-9, values * (1 - values), 0)
+    reach = Z95 * se / np.where(spread > 0, spread, np.inf)
+    lower, upper = (expit(logit(values) + sign * reach) for sign in (-1, 1))
+    ends = {"lower": np.minimum(lower, values), "upper": np.maximum(upper, values)}
+    return {"estimate": values, "se": se, **ends}

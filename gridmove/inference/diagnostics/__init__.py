@@ -1,0 +1,1 @@
+"""Checks and residuals of a fit."""

@@ -1,0 +1,126 @@
+"""Residuals of a fit, and observed against expected returns."""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridmove.errors import GridmoveWarning, InputError
+from gridmove.inference.diagnostics.returns import compare_returns, find_regions
+from gridmove.inference.diagnostics.tag_residuals import TagPredictions
+from gridmove.inference.diagnostics.track_residuals import track_residuals
+from gridmove.inference.forecast.monthly_chain import grid_model
+from gridmove.inference.result import Fit
+from gridmove.likelihood.observations.sorted_tags import SortedTags
+from gridmove.likelihood.observations.sorted_tracks import SortedTracks
+
+_COUNTS = "observed expected pearson"
+_COLUMNS = {
+    "recaptures": "row tag_id cohort date days_at_liberty lon lat fleet z_time z_lon z_lat",
+    "fixes": "row tag_id date days_at_liberty lon lat z_lon z_lat",
+    "by_time": f"months_at_liberty {_COUNTS}",
+    "by_fleet": f"fleet {_COUNTS}",
+    "by_region": f"region lon lat {_COUNTS}",
+    "by_cohort": f"cohort release_date release_lon release_lat release_length at_large {_COUNTS}",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Residuals:
+    """What `residuals` returns. A table that the model or the data do not give has no rows.
+
+    Columns named `z_` are standard normal if the model is true. Above 0 means later, farther east
+    or farther north than predicted. They are NaN where the date or position is missing.
+
+    Attributes
+    ----------
+    recaptures : pandas.DataFrame
+        One row for each used fish: its `row` in the file, `tag_id`, `cohort`, and the recapture's
+        `date`, `days_at_liberty`, `lon`, `lat` and `fleet`. `z_time` is given that the tag came
+        back between the mixing window and the horizon, and needs a mortality model. `z_lon` and
+        `z_lat` are each given the date and the fleet.
+    fixes : pandas.DataFrame
+        One row for each fix after a track's first: `row`, `tag_id`, `date`, `days_at_liberty`,
+        `lon`, `lat`, and `z_lon` and `z_lat` given the fixes before it.
+    by_time, by_fleet, by_region, by_cohort : pandas.DataFrame
+        `observed` and `expected` returns of conventional tags, and the `pearson` residual, by
+        `months_at_liberty` (calendar months), `fleet`, `region` and `cohort`. Returns that lack
+        the date, fleet or position are left out of that table, and `expected` shrinks in step.
+    """
+
+    recaptures: pd.DataFrame
+    fixes: pd.DataFrame
+    by_time: pd.DataFrame
+    by_fleet: pd.DataFrame
+    by_region: pd.DataFrame
+    by_cohort: pd.DataFrame
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """For each kind of residual: `n`, `mean`, `sd`, and the Kolmogorov-Smirnov `ks` and `p`.
+
+        The p-value takes fish as independent and the parameters as known.
+        """
+        from scipy.stats import kstest  # slow to load
+
+        rows = {}
+        for name, table in (("recapture", self.recaptures), ("fix", self.fixes)):
+            for column in table.filter(regex="^z_"):
+                if len(z := table[column].dropna()):
+                    test = kstest(z, "norm")
+                    rows[f"{name} {column[2:]}"] = len(z), z.mean(), z.std(), *test[:2]
+        columns = ["n", "mean", "sd", "ks", "p"]
+        return pd.DataFrame(list(rows.values()), list(rows), columns).rename_axis("residual")
+
+    def __repr__(self) -> str:
+        tests = self.tests.rename_axis(None).to_string(float_format="{:.3g}".format)
+        filled = ", ".join(name for name in _COLUMNS if len(getattr(self, name)))
+        return f"Residuals, with mean 0 and sd 1 if the model is true\n{tests}\nTables: {filled}"
+
+
+def residuals(fit: Fit, *, seed: int | None = 0, regions: Any = None) -> Residuals:
+    """Return randomised quantile residuals, and observed against expected returns.
+
+    Predictions are those of the grid model at the fit's estimates. For a Kalman fit too, with the
+    "fitted" scheme, so its residuals also show where the two engines differ. On a projected grid,
+    `z_lon` and `z_lat` are along its x and y. Of a fish's candidate recaptures one is drawn, with a
+    chance in proportion to its weight times its probability under the fit.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `fit` or `load_fit`.
+    seed : int or None
+        For spreading a report over its cell and its interval. The same seed gives the same
+        residuals, and None new ones. The tables of returns do not depend on it.
+    regions : path, GeoDataFrame or mapping, optional
+        As in `Fit.fishing_mortality`. By default square blocks, up to 8 along the grid.
+
+    Returns
+    -------
+    Residuals
+        Tidy tables.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit is a {type(fit).__name__}. Give the result of gm.fit.")
+    if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
+        raise InputError(f"seed is {seed!r}. Give a whole number from 0, or None.")
+    model, (for_tags, for_tracks) = grid_model(fit)[0], np.random.default_rng(seed).spawn(2)
+    labels, weights = find_regions(model.grid, regions)
+    with warnings.catch_warnings(action="ignore", category=GridmoveWarning):  # the fit gave them
+        tags = None if fit.tags is None else SortedTags(model, fit.tags)
+        tracks = None if fit.tracks is None else SortedTracks(model, fit.tracks)
+    tables = {
+        name: pd.DataFrame(columns=text.split(), dtype=float) for name, text in _COLUMNS.items()
+    }
+    if tags is not None:
+        found = TagPredictions(tags, fit.estimate, weights)
+        tables |= {"recaptures": found.residuals(for_tags)} | compare_returns(
+            found, labels, weights
+        )
+    if tracks is not None:
+        tables["fixes"] = track_residuals(tracks, fit.estimate, for_tracks)
+    return Residuals(**tables)

@@ -1,0 +1,283 @@
+"""Forecasts from a fit: where fish will be, how far they go and how long they stay.
+
+They are of fish and not of tags, so shedding and tag loss play no part.
+"""
+
+import datetime
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gridmove._core import validation
+from gridmove._core.calendar import DAYS_PER_YEAR, datetimes, month_start, month_years
+from gridmove._core.memory import require_memory
+from gridmove._core.types import Floats, Ints
+from gridmove.data.fields.collection import Fields
+from gridmove.errors import GridmoveWarning, InputError
+from gridmove.inference.derived.mortality import as_dates
+from gridmove.inference.derived.predict import chosen_months
+from gridmove.inference.forecast import lifetimes
+from gridmove.inference.forecast.equilibrium import settled
+from gridmove.inference.forecast.scenario import Scenario, instants, read_cycle
+from gridmove.inference.result import Fit
+from gridmove.space.grid import Grid
+
+__all__ = ["displacement", "long_run", "release", "residence"]
+
+_MOST_YEARS = 1000
+
+
+def release(
+    fit: Fit,
+    lon: float,
+    lat: float,
+    date: Any,
+    times: Any = (30, 90, 180),
+    *,
+    fields: Fields | None = None,
+    cycle: Any = None,
+    mortality: str | float = "none",
+    length: float | None = None,
+) -> xr.Dataset:
+    """Return where the fish of one release will be.
+
+    Parameters
+    ----------
+    fit : Fit
+        Its estimates are used.
+    lon, lat : float
+        The place of release, in degrees.
+    date : str or date
+        As for a tag, a day or a month stands for its middle.
+    times : number, date, or list of them
+        Days after release, or dates.
+    fields : Fields, optional
+        From `read_fields` on the fit's grid. They replace the fitted fields of the same names.
+    cycle : str or pair of str, optional
+        The first and last month of whole years, such as ``("2015-01", "2019-12")``, or one month.
+        They repeat wherever a field or the effort does not reach. Without it, that is an error.
+    mortality : {"none", "natural", "all"} or float
+        Movement alone, with the fitted M, with M and fishing, or with this rate per year.
+    length : float, optional
+        At release, in cm, if any rate depends on it. By default, the mean of the tagged fish. They
+        grow as in the model.
+
+    Returns
+    -------
+    xarray.Dataset
+        By `time`, which also has the coordinate `days`: `probability` of being alive in each cell,
+        `density`, the same per km², and `share` of the fish by `fate`, which adds up to 1.
+    """
+    scenario = Scenario(fit, fields, cycle, mortality, length)
+    grid, start = scenario.grid, float(instants([date], "date")[0])
+    cells, stops = _cells(grid, lon, lat), _times(times, start)
+    if len(cells) > 1:
+        raise InputError("Give one lon and one lat. For several releases, call this for each.")
+    require_memory(32.0 * len(stops) * grid.sea.size, "This forecast", "Ask for fewer times.")
+    fish, lost = 1.0 * (np.arange(grid.n_cells) == cells[0]), np.zeros(len(scenario.fates))
+    maps, shares = np.empty((len(stops), len(fish))), np.empty((len(stops), len(lost) + 1))
+    waiting = list(np.argsort(-stops))
+    for now, end, rates in scenario.steps(fit.estimate.to_numpy(), start, stops.max()):
+        while waiting:
+            stop = min(stops[waiting[-1]], end)
+            fish, spent = rates.advance(fish, (stop - now) / DAYS_PER_YEAR)
+            lost, now = lost + rates.losses @ spent, stop
+            if stops[waiting[-1]] > end:
+                break
+            j = waiting.pop()
+            maps[j], shares[j] = fish, [fish.sum(), *lost]
+    result = _maps(scenario, maps, datetimes(stops))
+    result["share"] = ("time", "fate"), shares, {"long_name": "share of the release", "units": "1"}
+    result.attrs = {
+        "release_lon": float(np.ravel(lon)[0]),
+        "release_lat": float(np.ravel(lat)[0]),
+        "release_time": str(datetimes(start)),
+    }
+    return result.assign_coords(days=("time", stops - start), fate=["at sea", *scenario.fates])
+
+
+def long_run(
+    fit: Fit, cycle: Any = None, *, fields: Fields | None = None, length: float | None = None
+) -> xr.Dataset:
+    """Return the distribution that movement alone settles to, if the same months repeat for ever.
+
+    Fish cannot pass between closed basins, so each holds a share in proportion to its area. Where
+    the grid's edge absorbs, the distribution is that of the fish that have not left.
+
+    Parameters
+    ----------
+    fit, fields
+        As in `release`.
+    cycle : str or pair of str, optional
+        The first and last month of the whole years that repeat, or one month, whose conditions
+        then never change. By default, the last twelve months that the fields cover.
+    length : float, optional
+        In cm, if movement depends on it. It stays the same. By default, the mean at release.
+
+    Returns
+    -------
+    xarray.Dataset
+        At the start of each month of the cycle, by `time`: `probability` in each cell, which adds
+        up to 1, and `density`, the same per km². `basin` numbers the closed basins.
+    """
+    scenario = Scenario(fit, fields, None, "none", length)
+    grid, months = scenario.grid, _last_year(fit, scenario) if cycle is None else read_cycle(cycle)
+    require_memory(256.0 * len(months) * grid.sea.size, "This cycle", "Give a shorter one.")
+    rates = [scenario.rates(fit.estimate.to_numpy(), month, scenario.length) for month in months]
+    result = _maps(scenario, settled(grid, rates, month_years(months)), as_dates(months))
+    return result.assign(basin=(grid.dims, grid.to_map(grid.component), {"long_name": "basin"}))
+
+
+def displacement(
+    fit: Fit,
+    lon: Any,
+    lat: Any,
+    date: Any,
+    *,
+    years: float | None = None,
+    fields: Fields | None = None,
+    cycle: Any = None,
+    mortality: str | float = "all",
+    length: float | None = None,
+    robust: bool = False,
+) -> pd.DataFrame:
+    """Return lifetime displacement: the great-circle distance from release to death or capture.
+
+    Parameters
+    ----------
+    fit, date, fields, cycle, mortality, length
+        As in `release`.
+    lon, lat : float or list of float
+        One or more places of release, in degrees.
+    years : float, optional
+        How long to follow the fish: by default, the model's `max_years`. Those still alive then
+        count where they are, and those that leave the grid where they left. More than 1% of
+        either gives a warning.
+    robust : bool
+        Whether the intervals allow for fish of one release behaving alike.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each `lon` and `lat`, the `measure` "median", "mean" and "rms" (root mean square), in
+        km: `estimate`, `se`, and the `lower` and `upper` ends of a 95% interval.
+    """
+    scenario = Scenario(fit, fields, cycle, mortality, length)
+    if scenario.mortality in ("none", 0):
+        raise InputError("Fish that never die have no lifetime. Give a mortality above 0.")
+    cells, start = _cells(scenario.grid, lon, lat), float(instants([date], "date")[0])
+    table = lifetimes.displacement(fit, scenario, cells, start, _stop(fit, start, years), robust)
+    row = table.pop("release").to_numpy()
+    places = [np.ravel(x)[row].astype(float) for x in np.broadcast_arrays(lon, lat)]
+    return pd.concat([pd.DataFrame({"lon": places[0], "lat": places[1]}), table], axis=1)
+
+
+def residence(
+    fit: Fit,
+    regions: Any,
+    date: Any = None,
+    *,
+    years: float | None = None,
+    fields: Fields | None = None,
+    cycle: Any = None,
+    mortality: str | float = "none",
+    length: float | None = None,
+    robust: bool = False,
+) -> pd.DataFrame:
+    """Return how long fish stay in each region, if they start spread evenly over it.
+
+    Parameters
+    ----------
+    fit, fields, cycle, mortality, length
+        As in `release`.
+    regions : path, GeoDataFrame or mapping
+        As in `Fit.fishing_mortality`. They may overlap. A region is the cells that it covers at
+        least half of.
+    date : str or date, optional
+        The start. By default, that of the month of the fit's first release.
+    years : float, optional
+        How long to follow the fish: by default, the model's `max_years`.
+    robust : bool
+        Whether the intervals allow for fish of one release behaving alike.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By `region` and `measure`, in days: `estimate`, `se`, and the `lower` and `upper` ends of a
+        95% interval. "half_life" is the time until half as many are in the region, and is NaN if
+        that takes more than `years`. "total" is the mean time spent there within `years`. Both
+        count fish that come back. "first_exit" is the mean time until a fish first leaves or dies.
+    """
+    scenario = Scenario(fit, fields, cycle, mortality, length)
+    first = month_start(chosen_months(fit, None)) if date is None else instants([date], "date")
+    start = float(first[0])
+    return lifetimes.residence(fit, scenario, regions, start, _stop(fit, start, years), robust)
+
+
+def _stop(fit: Fit, start: float, years: float | None) -> float:
+    years = fit.model.max_years if years is None else years
+    return start + DAYS_PER_YEAR * validation.number(years, "years", high=_MOST_YEARS, above=True)
+
+
+def _last_year(fit: Fit, scenario: Scenario) -> range:
+    ends = [field.last_month for field in scenario.fields if field.last_month is not None]
+    last = min(ends, default=int(chosen_months(fit, None)[0]) // 12 * 12 + 11)
+    return range(last - 11, last + 1)
+
+
+def _cells(grid: Grid, lon: Any, lat: Any) -> Ints:
+    found = grid.locate(lon, lat)
+    if not found.cell.size:
+        raise InputError("lon and lat are empty. Give a place of release, in degrees.")
+    lon, lat = (np.ravel(x) for x in np.broadcast_arrays(lon, lat))
+    for j in np.flatnonzero(found.cell < 0):
+        where = "on land" if found.on_land.ravel()[j] else "not on the grid"
+        raise InputError(
+            f"The release at lon {lon[j]}, lat {lat[j]} is {where}. Give a place at sea in {grid}."
+        )
+    if len(moved := np.flatnonzero(found.moved)):
+        warnings.warn(
+            f"{len(moved)} of the releases, such as that at lon {lon[moved[0]]}, lat "
+            f"{lat[moved[0]]}, lie in no sea cell. They start in the nearest one.",
+            GridmoveWarning,
+            stacklevel=3,
+        )
+    return found.cell.ravel()
+
+
+def _times(times: Any, start: float) -> Floats:
+    """Return days after release, or dates, as days since 1970."""
+    stops = []
+    times = times.to_numpy()[()] if isinstance(times, xr.DataArray) else times
+    for time in times if np.iterable(times) and not isinstance(times, str) else [times]:
+        if isinstance(time, datetime.timedelta | np.timedelta64):
+            time = pd.Timedelta(time) / pd.Timedelta(days=1)
+        stops.append(
+            start + float(time) if isinstance(time, Real) else instants([time], "times")[0]
+        )
+        if not 0 <= stops[-1] - start < _MOST_YEARS * DAYS_PER_YEAR:
+            raise InputError(
+                f"times holds {time}. Give days after the release, or dates from "
+                f"{datetimes(start)} on, within {_MOST_YEARS:,} years."
+            )
+    if not stops:
+        raise InputError("times is empty. Give days after the release, such as [30, 90], or dates.")
+    return np.array(stops)
+
+
+def _maps(scenario: Scenario, fish: Floats, time: np.ndarray) -> xr.Dataset:
+    grid, length = scenario.grid, scenario.length
+    described = {
+        "probability": (fish, "share of the fish in the cell", "1"),
+        "density": (fish / grid.area / grid.km_per_unit**2, "share of the fish per km²", "km-2"),
+    }
+    variables = {
+        name: (("time", *grid.dims), grid.to_map(x), {"long_name": meaning, "units": units})
+        for name, (x, meaning, units) in described.items()
+    }
+    sized = {} if length is None else {"length": ((), length, {"units": "cm"})}
+    return xr.Dataset(variables, {"time": time, **sized, **grid.coords()})

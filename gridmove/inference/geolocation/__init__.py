@@ -1,0 +1,1 @@
+"""Where one fish was, given all of its record."""

@@ -1,0 +1,116 @@
+"""Where one fish was, given all of its record."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridmove._core.calendar import datetimes, days
+from gridmove._core.memory import require_memory
+from gridmove._core.types import Floats
+from gridmove._core.wording import as_text
+from gridmove.data.dates.parser import parse_dates
+from gridmove.errors import InputError
+from gridmove.inference.geolocation.best_path import best_path, route_by_sea
+from gridmove.inference.geolocation.fish_record import Record, find_record
+from gridmove.inference.geolocation.forward_backward import Motion, Passes
+from gridmove.inference.result import Fit
+
+
+def locate_fish(
+    fit: Fit, tag_id: str | int, times: Any = None, *, kind: str | None = None
+) -> xr.Dataset:
+    """Return where a tracked or recaptured fish was through time, and its most probable path.
+
+    The probabilities are those of the grid model at the fit's estimates, given the fish's whole
+    record as the likelihood reads it. They leave out the uncertainty of the estimates.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `fit` or `load_fit`.
+    tag_id : str or int
+        Of one of the fit's tracks, or of one of its recaptured conventional tags.
+    times : date or list of dates, optional
+        Between the release and the end of the record. A day or a month stands for its middle. By
+        default, the release, every fix, noon of every day, and the end.
+    kind : {"track", "tag"}, optional
+        Which is meant, if a track and a tag have the same `tag_id`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `probability` is the chance of each cell at each time. It adds up to 1, since a fish stays
+        where it was recaptured, and land is NaN. `at_large` is the part of it in which the fish is
+        not yet recaptured. `path_lon` and `path_lat` are the most probable sequence of cells, in
+        degrees. `route_lon`, `route_lat` and `route_time` add the cells between those, so that a
+        line through them never crosses land.
+
+    Raises
+    ------
+    InputError
+        If there is no such fish, the fit could not place it, or a time is outside its record.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit is a {type(fit).__name__}. Give the result of gm.fit.")
+    model, grid, record = fit.model, fit.model.grid, find_record(fit, tag_id, kind)
+    steps = _daily(record)
+    asked = steps if times is None else _chosen(times, record)
+    require_memory(
+        8.0 * (8 * grid.n_cells * (len(steps) + len(asked)) + 2 * grid.sea.size * len(asked)),
+        f"Following a fish through {len(steps):,} times on {grid.n_cells:,} cells",
+        "Use a coarser or smaller grid.",
+    )
+    motion = Motion(model, fit.estimate[model.names].to_numpy(), record)
+    passes = Passes(motion, record, np.union1d(steps, asked))
+    k = passes.index(asked)
+    at_large = np.exp(passes.before[k] + passes.after[k] - passes.log_total)
+    # The path is found on the daily steps alone, so that it does not depend on what is asked.
+    when, route = route_by_sea(grid, *best_path(passes, steps))
+    path = route[np.searchsorted((when[1:] + when[:-1]) / 2, asked)]
+
+    maps = {
+        "probability": (at_large + passes.ended[k], "chance of being, or having been caught, here"),
+        "at_large": (at_large, "chance of being here and not yet recaptured"),
+    }
+    variables: dict[str, Any] = {
+        name: (("time", *grid.dims), grid.to_map(values), {"long_name": words, "units": "1"})
+        for name, (values, words) in maps.items()
+    }
+    for name, dim, cells in (("path", "time", path), ("route", "waypoint", route)):
+        variables[f"{name}_lon"] = (dim, grid.lon[cells], {"units": "degrees_east"})
+        variables[f"{name}_lat"] = (dim, grid.lat[cells], {"units": "degrees_north"})
+    variables["route_time"] = ("waypoint", datetimes(when))
+    attrs = {"tag_id": as_text(tag_id), "kind": record.kind, "log_probability": passes.log_total}
+    return xr.Dataset(variables, {"time": datetimes(asked), **grid.coords()}, attrs)
+
+
+def _daily(record: Record) -> Floats:
+    noons = np.arange(np.ceil(record.released - 0.5) + 0.5, record.end)
+    # An ending that holds no noon still needs a time of its own, for the path to end at.
+    middles = [
+        (start + end) / 2
+        for start, end, *_ in record.endings
+        if not ((start < noons) & (noons < end)).any()
+    ]
+    moments: list = [[record.released, record.end], record.fix_times, noons, middles]
+    return np.unique(np.concatenate(moments))
+
+
+def _chosen(times: Any, record: Record) -> Floats:
+    if isinstance(times, xr.DataArray | np.ndarray):
+        times = np.atleast_1d(times)
+    elif isinstance(times, str) or not isinstance(times, Iterable):
+        times = [times]
+    dates = parse_dates(times, lambda _: "times")
+    start, end = days(dates.start), days(dates.end)
+    if not len(start) or np.isnan(start).any():
+        raise InputError("times is empty or has a gap. Give dates such as '2020-03-14', or None.")
+    second = 1 / 86400  # times are shown to the second
+    if (beyond := (end < record.released - second) | (start > record.end + second)).any():
+        raise InputError(
+            f"times holds {dates.start[beyond][0]}, and this fish's record runs from "
+            f"{datetimes(record.released)} to {datetimes(record.end)}. Give times within it."
+        )
+    return np.clip((start + end) / 2, record.released, record.end)

@@ -1,0 +1,1 @@
+"""Profiles, resampling and comparisons, which fit a model again."""

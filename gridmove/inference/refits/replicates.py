@@ -1,0 +1,200 @@
+"""Many independent refits: here, on an executor or on a cluster, saved as they finish."""
+
+import json
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import CancelledError, Executor, as_completed
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+from tqdm import tqdm
+
+from gridmove._core.files import replacing
+from gridmove.errors import GridmoveWarning, InputError
+from gridmove.inference.fitting import fit_objective, progress_bar
+from gridmove.inference.result import Fit
+from gridmove.likelihood.grid.cluster import workers_of
+from gridmove.likelihood.objective import Objective
+
+FORMAT_VERSION = 1
+Record = dict[str, Any]
+# From what all tasks share, one task, and the number of threads, to values that JSON can hold.
+Job = Callable[[Any, Any, int | None], Record]
+File = str | os.PathLike[str]
+
+
+class Where(NamedTuple):
+    """Where replicates run, and where they are saved."""
+
+    executor: Executor | None
+    client: Any
+    checkpoint: File | None
+    progress: bool | None
+
+
+def checked_fit(fit: object) -> Fit:
+    """Return a fit, and refuse anything else."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"Give what gm.fit or gm.load_fit returns, not a {type(fit).__name__}.")
+    return fit
+
+
+def identity(fit: Fit, kind: str, **settings: Any) -> Record:
+    """Return what tells one run's checkpoint from another's. The likelihood stands for the data."""
+    facts = {"names": list(fit.estimate.index), "fixed": list(fit.fixed), "nll": fit.nll}
+    return {"kind": kind, **facts, **settings}
+
+
+def refit(fit: Fit, threads: int | None, hold: Mapping[str, float] = {}, **changes: Any) -> Fit:
+    """Fit again from the estimates, with another `model`, `tags`, `tracks` or `start`."""
+    given: Record = {"model": fit.model, "tags": fit.tags, "tracks": fit.tracks} | changes
+    start = given.pop("start", fit.estimate)
+    objective = Objective(**given, **fit.settings, threads=threads)
+    fixed = {name: fit.estimate[name] for name in fit.fixed if name in objective.names}
+    start = {name: value for name, value in start.items() if name in objective.names}
+    return fit_objective(objective, start, fixed | dict(hold))
+
+
+def outcome(fit: Fit) -> Record:
+    """Return what the tables keep of a fit."""
+    trouble = [fit.message] * (not fit.converged)
+    trouble += [fit.undetermined_message()] if fit.undetermined else []
+    return {
+        "nll": fit.nll,
+        "converged": fit.converged,
+        "message": " ".join(trouble),
+        **{name: fit.parameters[name].to_dict() for name in ("estimate", "se")},
+    }
+
+
+def status(record: Record) -> Record:
+    """Return the columns that say how a replicate went."""
+    return {name: record[name] for name in ("nll", "converged", "message")}
+
+
+def by_parameter(record: Record, names: pd.Index, **labels: Any) -> list[Record]:
+    """Return a replicate's rows. One that failed has NaN for each of `names`."""
+    estimate = record.get("estimate", dict.fromkeys(names, math.nan))
+    se = record.get("se", estimate)
+    return [
+        {**labels, "parameter": name, "estimate": value, "se": se[name], **status(record)}
+        for name, value in estimate.items()
+    ]
+
+
+def run(
+    job: Job, shared: Any, tasks: Mapping[str, Any], where: Where, run_identity: Record
+) -> list[Record]:
+    """Return a record for each named task, in order. One that failed says why in `message`."""
+    if where.executor is not None and where.client is not None:
+        raise InputError("Give executor= or client=, not both.")
+    if not isinstance(where.executor, Executor | None):
+        raise InputError(
+            f"executor is a {type(where.executor).__name__}. Give a concurrent.futures executor, "
+            "or a Dask client as client=."
+        )
+    saved = _Checkpoint(where.checkpoint, run_identity)
+    records = dict(saved.records)
+    left = {name: task for name, task in tasks.items() if name not in records}
+    bar: tqdm = progress_bar(where.progress, "Refitting", " fits", len(left))
+    # Filters are global, so threads that set and restore them could otherwise leave them changed.
+    with bar, warnings.catch_warnings():
+        warnings.simplefilter("ignore", GridmoveWarning)
+        for name, record in _finished(job, shared, left, where):
+            records[name] = record
+            if not record.get("retry"):
+                saved.add(name, record)
+            bar.update()
+    if failed := [name for name in tasks if not records[name]["converged"]]:
+        warnings.warn(
+            f"{len(failed):,} of {len(tasks):,} fits failed or did not converge. The table marks "
+            f"them in its columns converged and message. The first, {failed[0]}: "
+            f"{records[failed[0]]['message']}",
+            GridmoveWarning,
+            stacklevel=3,
+        )
+    return [records[name] for name in tasks]
+
+
+def _failure(error: BaseException, retry: bool) -> Record:
+    message = f"{type(error).__name__}: {error}"
+    return {"nll": math.nan, "converged": False, "message": message, "retry": retry}
+
+
+def _attempt(job: Job, shared: Any, task: Any, threads: int | None) -> Record:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", GridmoveWarning)  # the first fit gave them already
+        try:
+            return job(shared, task, threads)
+        except Exception as error:
+            return _failure(error, retry=isinstance(error, MemoryError | OSError))
+
+
+def _finished(
+    job: Job, shared: Any, tasks: Mapping[str, Any], where: Where
+) -> Iterator[tuple[str, Record]]:
+    executor = where.executor
+    if where.client is not None and tasks:
+        workers_of(where.client)
+        [shared] = where.client.scatter([shared], broadcast=True, hash=False)
+        executor = where.client.get_executor(pure=False)
+    if executor is None:
+        yield from ((name, _attempt(job, shared, task, None)) for name, task in tasks.items())
+        return
+    names = {executor.submit(_attempt, job, shared, task, 1): name for name, task in tasks.items()}
+    try:
+        for future in as_completed(names):
+            try:
+                record = future.result()
+            except (Exception, CancelledError) as error:  # its worker was lost
+                record = _failure(error, retry=True)
+            yield names[future], record
+    finally:
+        for future in names:
+            future.cancel()
+
+
+class _Checkpoint:
+    """A JSON file of finished replicates, replaced whole as each is added. See docs/saving.md."""
+
+    def __init__(self, path: File | None, run_identity: Record) -> None:
+        self._path, self._identity = None if path is None else Path(path), run_identity
+        self.records: dict[str, Record] = {}
+        if self._path is not None and self._path.exists():
+            self.records = self._read(self._path)
+        else:
+            self._write()  # so that a bad path is refused before any work
+
+    def add(self, name: str, record: Record) -> None:
+        self.records[name] = record
+        self._write()
+
+    def _write(self) -> None:
+        if self._path is not None:
+            content = {"title": "gridmove checkpoint", "format_version": FORMAT_VERSION}
+            content |= {"run": self._identity, "records": self.records}
+            with replacing(self._path) as draft:
+                draft.write_text(json.dumps(content), encoding="utf-8")
+
+    def _read(self, path: Path) -> dict[str, Record]:
+        try:
+            content = json.loads(path.read_bytes())
+            found, theirs, records = (content[k] for k in ("format_version", "run", "records"))
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{path} exists and is not a gridmove checkpoint. Give another checkpoint=."
+            ) from None
+        if found > FORMAT_VERSION:
+            raise InputError(f"{path} has the newer format version {found}. Upgrade gridmove.")
+        for key, ours in self._identity.items():
+            # The same fit made on another machine differs in its last digits.
+            near = key == "nll" and math.isclose(ours, theirs[key], rel_tol=1e-10, abs_tol=1e-5)
+            if not near and theirs.get(key) != ours:
+                raise InputError(
+                    f"{path} is the checkpoint of another run: its {key} is {theirs.get(key)!r}, "
+                    f"not {ours!r}. Give another checkpoint=, or delete that file."
+                )
+        return records

@@ -1,0 +1,1 @@
+"""Simulated tags and tracks."""

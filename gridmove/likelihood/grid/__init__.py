@@ -1,0 +1,1 @@
+"""The likelihood on the grid."""

@@ -1,0 +1,198 @@
+"""The likelihood on the grid: parameters to rates, through the propagator, and back."""
+
+import math
+
+import numpy as np
+
+from gridmove._core.memory import require_memory
+from gridmove._core.types import Floats, Ints
+from gridmove.errors import InputError, ParameterError
+from gridmove.likelihood.grid.conventional import add_tags
+from gridmove.likelihood.grid.hidden_markov import add_tracks
+from gridmove.likelihood.grid.plan import Plan, totals
+from gridmove.likelihood.observations.study import Observations
+from gridmove.model.rates.layers import find_layers
+from gridmove.model.rates.losses import Losses, LossRates
+from gridmove.model.rates.movement import MovementRates
+from gridmove.propagation.cpu.forward import Operators
+from gridmove.propagation.cpu.uniformization import Uniformization, measure_operators
+from gridmove.propagation.cuda.propagator import Cuda
+from gridmove.propagation.general import General
+from gridmove.propagation.lattice import Lattice
+from gridmove.propagation.multiply import SOLVERS
+from gridmove.propagation.schedule import (
+    NONE,
+    Rates,
+    Schedule,
+    UnresolvedError,
+    share_out,
+    subset,
+    term_values,
+)
+from gridmove.propagation.simd import aligned_zeros
+from gridmove.stats.optimise import Evaluation
+
+_SMALLER = "Use a coarser or smaller grid, a smaller max_years, or fewer threads."
+
+
+def _propagator(
+    lattice: Lattice, schedule: Schedule, method: str, backend: str, threads: int
+) -> Uniformization | General | Cuda:
+    if backend == "cupy":
+        return Cuda(lattice, schedule)
+    if method in SOLVERS:
+        return General(lattice, schedule, threads, SOLVERS[method])
+    return Uniformization(lattice, schedule, threads)
+
+
+class GridEngine:
+    """Evaluates the exact model. One evaluation runs at a time, since it reuses its arrays."""
+
+    def __init__(
+        self,
+        data: Observations,
+        method: str,
+        threads: int,
+        start: Floats,
+        backend: str = "cpu",
+        share: tuple[int, int] = (0, 1),
+    ) -> None:
+        """Prepare the likelihood, or with `share` = (j, n), the j-th of n parts of like cost."""
+        self.data, self.model, self.threads = data, data.model, threads
+        model, plan = data.model, Plan(data.model)
+        if data.tags:
+            add_tags(plan, data.tags)
+        if data.tracks:
+            add_tracks(plan, data.tracks, data.track_cluster, len(model.names))
+        self.lattice, self.windows, lattice = plan.lattice, plan.windows, plan.lattice
+        ops = plan.conditions()
+        months, n_ops = ops.month, len(ops.month)
+        op_loss = plan.rows(np.arange(n_ops)) if model.mortality else np.zeros(n_ops, dtype=int)
+        layer, first = find_layers(model, months, ops.length)
+        whole = plan.builder.build(layer, op_loss)
+        self.schedule, kept = subset(whole, share_out(whole, *share))
+        self.term_cluster, self.term_row, self.term_track = (
+            plan.labels[name][kept] for name in ("cluster", "row", "track")
+        )
+        self.method = method
+        self._propagator = _propagator(lattice, self.schedule, method, backend, threads)
+        self._points, self._reported = plan.points["probe"], plan.reported["probe"]
+        self._groups, self._log_factors = plan.reported["group"], np.zeros(len(whole.probe_term))
+        with np.errstate(divide="ignore"):
+            self._log_factors[plan.factors["probe"]] = np.log(plan.factors["factor"])
+        wanted = plan.wanted()
+
+        vectors = len(first) * MovementRates.vectors_per_layer(model) + 2 * len(wanted.row_op)
+        if model.mortality is not None:
+            arrays = sum(2 + len(names) for _, _, names in model.mortality.terms)
+            vectors += (2 * len(model.mortality.fleets) + arrays) * len(np.unique(months))
+        diffusion = np.exp(start[model.names.index("log_diffusion")])
+        rate = 2 * diffusion * (1 / model.grid.distance**2).sum(axis=0).max()  # twice the start's
+        jumps = float(rate * self.schedule.leg_time.max())
+        self._start_jumps = self._checked_jumps = jumps
+        self.memory = 8.0 * lattice.size * vectors + self._propagator.memory(jumps)
+        self.memory += 40.0 * len(self.windows) * sum(model.grid.shape)
+        what = (
+            f"A likelihood on {model.grid.n_cells:,} cells over {len(np.unique(months)):,} months"
+        )
+        require_memory(self.memory, what, _SMALLER)
+
+        self.movement = MovementRates(model, lattice, months, ops.length, threads)
+        self.losses = None
+        self._no_losses = Losses(aligned_zeros(1, lattice.size), np.zeros(n_ops), *np.zeros((2, 0)))
+        if model.mortality is not None:
+            self.losses = LossRates(model, lattice, ops, wanted)
+            self._check_effort(self.losses, start)
+        self._gradient: Rates | None = None
+
+    def rates(self, theta: Floats) -> Rates:
+        """Return the rates at these parameters. The next call overwrites them."""
+        windows, theta = self.windows.forward(theta, self.threads), theta[: len(self.model.names)]
+        losses = self.losses.forward(theta) if self.losses else self._no_losses
+        log_scales = self._log_factors.copy()
+        log_scales[self._points] += losses.log_points
+        log_scales[self._reported] += losses.log_reported[self._groups]
+        return Rates(self.movement.forward(theta), losses.rows, losses.deaths, log_scales, windows)
+
+    def evaluate(self, theta: Floats, differentiate: bool, ceiling: float) -> Evaluation:
+        """Return each term of the negative log-likelihood, and the gradient if asked."""
+        rates = self.rates(theta)
+        ops = measure_operators(self.lattice, self.schedule, rates, self.threads)
+        self._check_speed(ops)
+        d = self._zero_gradient(rates) if differentiate else None
+        try:
+            log_sums = self._propagator.evaluate(rates, ops, d, ceiling)
+        except UnresolvedError as error:
+            remedy = "Check those rows, or start from other values."
+            if self.method in SOLVERS:
+                remedy = "Its error is absolute. Use the default, method='uniformization'."
+            raise ParameterError(
+                f"{self._name(error.terms)}: at these parameters the probability is below what "
+                f"method={self.method!r} can resolve. {remedy}"
+            ) from None
+        terms = term_values(self.schedule, log_sums)
+        if not np.isfinite(terms).all():
+            raise ParameterError(
+                f"{self._name(np.flatnonzero(~np.isfinite(terms)))}: at these parameters that "
+                "outcome cannot happen. Try more diffusion, less drift or less fishing."
+            )
+        if d is None:
+            return Evaluation(terms, None)
+        return Evaluation(terms, self.adjoint(d))
+
+    def adjoint(self, d: Rates) -> Floats:
+        """Return the gradient by the parameters, given that by the last rates."""
+        gradient, own = np.zeros(len(self.data.names)), slice(len(self.model.names))
+        gradient[own] = self.movement.adjoint(d.moves)
+        if self.losses:
+            n_groups = len(self.losses.mortality.losses)
+            reported = totals(self._groups, d.log_scales[self._reported], n_groups)
+            d_losses = Losses(d.rows, d.deaths, d.log_scales[self._points], reported)
+            gradient[own] += self.losses.adjoint(d_losses)
+        self.windows.adjoint(d.log_windows, gradient)
+        return gradient
+
+    def _zero_gradient(self, rates: Rates) -> Rates:
+        if self._gradient is None:
+            self._gradient = Rates(*(aligned_zeros(*part.shape) for part in rates))
+        for part in self._gradient:
+            part.fill(0.0)
+        return self._gradient
+
+    def _name(self, terms: Ints) -> str:
+        return self.data.name(self.term_row[terms], self.term_track[terms])
+
+    def _check_effort(self, losses: LossRates, start: Floats) -> None:
+        """Refuse recaptures that no parameters could explain."""
+        plan, catches = self.schedule, losses.forward(start[: len(self.model.names)])
+        possible = np.ones(len(self._log_factors), dtype=bool)
+        possible[self._points] = catches.log_points > -np.inf
+        rows = np.repeat(plan.reader_row, np.diff(plan.reader_probes))
+        possible = possible[plan.probe_scale] & (
+            (rows == NONE) | (catches.rows.max(axis=1) > 0)[rows]
+        )
+        explained = np.bincount(plan.probe_term, possible, len(plan.terms)) > 0
+        if len(lost := np.flatnonzero(~explained & ~plan.term_complement)):
+            raise InputError(
+                f"{self._name(lost)}: recaptured "
+                "where and when no effort was logged, which effort_floor=0 makes impossible. Use "
+                "the default effort_floor of 0.001, or correct those rows."
+            )
+
+    def _check_speed(self, ops: Operators) -> None:
+        """Turn back rates that would take minutes, before any time is spent on them."""
+        plan, (ny, nx) = self.schedule, self.model.grid.shape
+        jumps = float(np.max(ops.rate[plan.leg_op] * plan.leg_time))
+        # At the limit, a fish crosses the whole grid within a month.
+        if not jumps < max(2000.0, 20 * self._start_jumps, 2.0 * max(nx, ny) ** 2):
+            raise ParameterError(
+                f"The rates are too high to propagate: a fish would move or be lost {jumps:.3g} "
+                "times in a month. Check for a huge diffusion, drift, log_M or log_q."
+            )
+        if jumps > max(2 * self._start_jumps, self._checked_jumps):
+            try:
+                what = f"Propagating {math.ceil(jumps):,} jumps a month"
+                require_memory(self._propagator.memory(jumps), what, _SMALLER)
+            except MemoryError as error:
+                raise ParameterError(str(error)) from None
+            self._checked_jumps = jumps

@@ -1,0 +1,1 @@
+"""Tags and tracks placed on a model, with the audit of what became of each."""

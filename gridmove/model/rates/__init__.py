@@ -1,0 +1,1 @@
+"""Linear predictors to the rates of the Markov chain, with their adjoints."""

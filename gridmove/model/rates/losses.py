@@ -1,0 +1,203 @@
+"""Rates of catch and death for a set of operators, prepared once, with their adjoint."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, logit
+
+from gridmove._core.types import Floats, Ints
+from gridmove.model.rates.faces import LOG_LIMIT
+from gridmove.model.terms.catchability import Setting, basis
+from gridmove.propagation.compiled import kernel
+from gridmove.propagation.cpu import vectors
+from gridmove.propagation.lattice import Lattice, spread
+from gridmove.propagation.simd import aligned_zeros
+from gridmove.stats.priors import Estimated
+
+if TYPE_CHECKING:
+    from gridmove.model.model import Model
+
+ALL_FLEETS = -1
+REPORTED = -2  # all fleets, each times the share of its tags that it reports
+
+
+class Conditions(NamedTuple):
+    """What each operator holds for."""
+
+    month: Ints
+    length: Floats  # in cm, as `Model.length_state` gives it
+    sheds: NDArray[np.bool_]  # archival tags do not
+
+
+class Catches(NamedTuple):
+    """The fishing mortalities wanted: whole rows over the cells, and logs at single cells."""
+
+    row_op: Ints
+    row_fleet: Ints  # or ALL_FLEETS, or REPORTED
+    point_op: Ints
+    point_fleet: Ints
+    point_cell: Ints
+
+
+class Losses(NamedTuple):
+    """Rates per year, or the gradient by them."""
+
+    rows: Floats  # (rows, slots)
+    deaths: Floats  # for each operator: natural mortality and shedding
+    log_points: Floats
+    log_reported: Floats  # the log of 1 - each of `Mortality.losses`
+
+
+class LossRates:
+    """Computes the `Losses` that `catches` asks for.
+
+    F is a level, which depends on the fleet and length, times an intensity, which depends on the
+    fleet, month and cell.
+
+    Attributes
+    ----------
+    natural : numpy.ndarray
+        Each operator's M, from the last call of `forward`.
+    shedding : float
+        Likewise, the rate of shedding.
+    """
+
+    def __init__(self, model: "Model", lattice: Lattice, ops: Conditions, catches: Catches) -> None:
+        assert model.mortality is not None
+        self.mortality = mortality = model.mortality
+        self.model, self.lattice, self.ops, self.catches = model, lattice, ops, catches
+        self._curves = [(form, model.places(names)) for form, names in mortality.curves]
+        months, layer = np.unique(ops.month, return_inverse=True)
+        effort = mortality.intensity(months)
+        self._effort = spread(lattice, effort)
+        self._intensity = self._effort
+        self._bases = []
+        for fleet, term, names in mortality.terms:
+            usual = mortality.fishing.mean_fished[fleet] * 12 / model.grid.area.mean()
+            log_effort = np.log(np.where(effort[fleet] > 0, effort[fleet] / usual, 1.0))
+            arrays = basis(term, Setting(model, months, log_effort))
+            arrays = arrays if arrays.shape[2] == 1 else spread(lattice, arrays)
+            self._bases.append((fleet, model.places(names), arrays))
+        self._points = (
+            catches.point_fleet,
+            layer[catches.point_op],
+            lattice.slots[catches.point_cell],
+        )
+        self._row_layer = layer[catches.row_op]
+        wanted = catches.row_fleet[:, None]
+        self._included = (wanted == np.arange(len(mortality.fleets))) | (wanted < 0)
+        self._rows = aligned_zeros(len(catches.row_op), lattice.size)
+        self._estimated = [
+            j for j, x in enumerate(mortality.losses.values()) if isinstance(x, Estimated)
+        ]
+        self._loss_places = model.places([list(mortality.losses)[j] for j in self._estimated])
+
+    def forward(self, theta: Floats) -> Losses:
+        """Return the rates. The next call overwrites the rows."""
+        mortality, catches = self.mortality, self.catches
+        curves = [form.log_curve(theta[places], self.ops.length) for form, places in self._curves]
+        self._slopes = [slopes for _, slopes in curves]
+        logs = np.array([log for log, _ in curves])
+        self.natural, log_levels = _exp(logs[0]), logs[1:]
+        if isinstance(mortality.shedding, Estimated):
+            self.shedding = float(_exp(theta[self.model.names.index("log_shedding")]))
+        else:
+            self.shedding = mortality.shedding
+
+        logits = logit([getattr(x, "start", x) for x in mortality.losses.values()])
+        logits[self._estimated] = theta[self._loss_places]
+        self._lost, log_reported = expit(logits), -np.logaddexp(0, logits)
+
+        if self._bases:
+            effects = np.zeros_like(self._effort)
+            for fleet, places, arrays in self._bases:
+                effects[fleet] += np.einsum("p,pms->ms", theta[places], arrays)
+            self._intensity = self._effort * _exp(effects)
+        self._mix = self._included * _exp(log_levels[:, catches.row_op].T)
+        if mortality.loss_by == "fleet":
+            self._mix[catches.row_fleet == REPORTED] *= np.exp(log_reported)
+        _mix_rows(self.lattice.occupied, self._intensity, self._row_layer, self._mix, self._rows)
+        with np.errstate(divide="ignore"):
+            log_points = np.log(self._intensity[self._points])
+        return Losses(
+            self._rows,
+            self.natural + self.shedding * self.ops.sheds,
+            log_points + log_levels[catches.point_fleet, catches.point_op],
+            log_reported,
+        )
+
+    def adjoint(self, d: Losses) -> Floats:
+        """Return the gradient by the model's parameters, given that by the last rates."""
+        catches, gradient = self.catches, np.zeros(len(self.model.names))
+        d_mix = np.zeros_like(self._mix)
+        _mix_rows_adjoint(self._intensity, self._row_layer, self._mix, d.rows, d_mix)
+        d_mix *= self._mix
+        d_logs = np.zeros((len(self._curves), len(self.natural)))
+        d_logs[0] = self.natural * d.deaths
+        np.add.at(d_logs[1:].T, catches.row_op, d_mix)
+        np.add.at(d_logs[1:], (catches.point_fleet, catches.point_op), d.log_points)
+        for (_, places), slopes, d_log in zip(self._curves, self._slopes, d_logs, strict=True):
+            gradient[places] = np.einsum("po,o->p", slopes, d_log)
+
+        if self._bases:
+            d_effects = np.zeros_like(self._effort)
+            _spread_rows(self._intensity, self._row_layer, self._mix, d.rows, d_effects)
+            np.add.at(d_effects, self._points, d.log_points)
+            for fleet, places, arrays in self._bases:
+                gradient[places] = np.einsum("pms,ms->p", arrays, d_effects[fleet])
+
+        d_reported = d.log_reported
+        if self.mortality.loss_by == "fleet":
+            d_reported = d_reported + d_mix[catches.row_fleet == REPORTED].sum(axis=0)
+        gradient[self._loss_places] = -(self._lost * d_reported)[self._estimated]
+        if isinstance(self.mortality.shedding, Estimated):
+            d_shedding = d.deaths[self.ops.sheds].sum()
+            gradient[self.model.names.index("log_shedding")] = self.shedding * d_shedding
+        return gradient
+
+
+def fleet_rates(model: "Model", lattice: Lattice, months: Ints, lengths: Floats) -> LossRates:
+    """Return `LossRates` whose rows hold F for each fleet in turn, in each month and length."""
+    assert model.mortality is not None
+    fleets, ops = np.divmod(np.arange(len(model.mortality.fleets) * len(months)), len(months))
+    none = np.empty(0, dtype=np.int64)
+    conditions = Conditions(months, lengths, np.ones(len(months), dtype=bool))
+    return LossRates(model, lattice, conditions, Catches(ops, fleets, none, none, none))
+
+
+def _exp(logs: Floats) -> Floats:
+    return np.exp(np.minimum(logs, LOG_LIMIT))  # a rate that high is refused, but must not overflow
+
+
+@kernel
+def _mix_rows(
+    ones: NDArray, intensity: NDArray, layer: NDArray, mix: NDArray, out: NDArray
+) -> None:
+    for row in range(len(out)):
+        vectors.clear(out[row])
+        for fleet in range(len(intensity)):
+            if mix[row, fleet] > 0.0:
+                vectors.add_product(out[row], mix[row, fleet], intensity[fleet, layer[row]], ones)
+
+
+@kernel
+def _mix_rows_adjoint(
+    intensity: NDArray, layer: NDArray, mix: NDArray, d_out: NDArray, d_mix: NDArray
+) -> None:
+    for row in range(len(d_out)):
+        for fleet in range(len(intensity)):
+            if mix[row, fleet] > 0.0:
+                d_mix[row, fleet] = vectors.dot(d_out[row], intensity[fleet, layer[row]])
+
+
+@kernel
+def _spread_rows(
+    intensity: NDArray, layer: NDArray, mix: NDArray, d_out: NDArray, d_log: NDArray
+) -> None:
+    """Add the gradient of `_mix_rows` by the log of the intensity."""
+    for row in range(len(d_out)):
+        for fleet in range(len(intensity)):
+            if mix[row, fleet] > 0.0:
+                own = intensity[fleet, layer[row]]
+                vectors.add_product(d_log[fleet, layer[row]], mix[row, fleet], own, d_out[row])

@@ -1,0 +1,1 @@
+"""The terms that linear predictors are built from."""

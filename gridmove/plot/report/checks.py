@@ -1,0 +1,133 @@
+"""The sections of a report that say how far a fit can be trusted."""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from gridmove.inference.diagnostics.residuals import Residuals, residuals
+from gridmove.inference.result import Fit
+from gridmove.plot import diagnostics
+from gridmove.plot.report.page import REFUSALS
+from gridmove.plot.report.sections import Block, Caution, Picture, Section, Table
+
+_CHECKS = {
+    "convergence": "convergence",
+    "gradient": "slope at the estimates",
+    "hessian": "standard errors",
+    "bounds": "parameters at bounds",
+    "confounding": "confounded parameters",
+    "cell_size": "size of the cells",
+    "fix_spacing": "time between fixes",
+    "edge": "fish at the grid's edge",
+    "effort_floor": "recaptures with no effort",
+    "influence": "weight of single fish",
+}
+_RESIDUALS = {
+    "recapture time": "Time of recapture",
+    "recapture lon": "East-west position of recaptures",
+    "recapture lat": "North-south position of recaptures",
+    "fix lon": "East-west position of fixes",
+    "fix lat": "North-south position of fixes",
+}
+# Many tags make any trifle significant, so a misfit must also be large enough to matter.
+_MOST_P, _MOST_KS, _MOST_DISPERSION = 0.001, 0.05, 2.0
+_RETURNS = {
+    "time": "The bars should follow the line. If the first stand above it, the fish may not yet "
+    "have mixed.",
+    "cohort": "Each dot is the fish released in one cell at one time, on square-root scales.",
+    "region": "Returns where they were caught.",
+    "fleet": "Returns whose fleet is known.",
+}
+
+
+def check_names(names: Iterable[str]) -> list[str]:
+    """Return the names of checks in plain words."""
+    return [_CHECKS.get(name, name.replace("_", " ")) for name in names]
+
+
+def checks_section(checks: pd.DataFrame) -> Section:
+    """Return the failed checks with their remedies, and then a table of the others."""
+    table = checks.assign(name=[name.capitalize() for name in check_names(checks.index)])
+    passed = table[table["passed"]]
+    blocks: list[Block] = [
+        f"{len(passed)} of {len(table)} checks passed. They test whether the estimates are sound, "
+        "and not whether the model is right: for that, see the residuals."
+    ]
+    blocks += [
+        Caution(f"Failed: {row.name.lower()}. {row.message} Remedy: {row.remedy}")
+        for row in table[~table["passed"]].itertuples()
+    ]
+    if len(passed):
+        blocks.append(Table(passed[["name", "message"]].set_axis(["Passed", "Finding"], axis=1)))
+    return Section("Checks", blocks)
+
+
+def residuals_section(fit: Fit) -> tuple[Section, list[str]]:
+    """Return the section, and a sentence for each clear misfit."""
+    try:
+        found = residuals(fit)
+    except REFUSALS as error:
+        return Section("Residuals", [Caution(f"Residuals could not be computed. {error}")]), []
+    tests = found.tests.rename(index=_RESIDUALS)
+    poor = (tests["p"] < _MOST_P) & (tests["ks"] > _MOST_KS)
+    misfits = _scatter(found)
+    if poor.any():
+        misfits.insert(0, f"Residuals show a misfit in: {'; '.join(tests.index[poor]).lower()}.")
+    table = pd.DataFrame(
+        {
+            "Residual": tests.index,
+            "Number": tests["n"],
+            "Mean": tests["mean"].map("{:.2f}".format),
+            "Standard deviation": tests["sd"].map("{:.2f}".format),
+            "Gap": tests["ks"].map("{:.1%}".format),
+            "Verdict": np.where(poor, "misfit", "no clear misfit"),
+        }
+    )
+    blocks: list[Block] = [
+        "A residual says how far an observation is from what the model expects. Above 0 means "
+        "later, farther east or farther north. If the model is right, residuals follow a normal "
+        "curve with mean 0 and standard deviation 1, and show no trend."
+        + " They are those of the grid model at the Kalman filter's estimates."
+        * (fit.settings.get("engine") == "kalman"),
+        *map(Caution, misfits),
+        Table(
+            table,
+            "The gap is the Kolmogorov-Smirnov distance from the normal curve. A misfit is a gap "
+            f"over {_MOST_KS:.0%} with p under {_MOST_P:g}, taking fish as independent.",
+        ),
+    ]
+    captions = {
+        "normal": "Points should follow the line, mostly within the grey band. A steeper slope "
+        "means more spread than the model expects, and bent ends mean too many extremes.",
+        "days_at_liberty": "The lines are means, and should stay near 0. About 95% of points "
+        "should lie between the dotted lines.",
+    }
+    blocks += [
+        Picture(partial(diagnostics.residuals, found, against, of=of), caption)
+        for of in ("recaptures", "fixes")
+        for against, caption in captions.items()
+        if len(getattr(found, of))
+    ]
+    blocks += [
+        Picture(partial(diagnostics.returns, found, by), caption)
+        for by, caption in _RETURNS.items()
+        if len(getattr(found, f"by_{by}")) > 1
+    ]
+    return Section("Residuals", blocks), misfits
+
+
+def _scatter(found: Residuals) -> list[str]:
+    """Say whether counts of returns vary more than chance allows, where enough are expected."""
+    ratios = {}
+    for by, words in (("cohort", "release"), ("region", "region"), ("time", "time at liberty")):
+        table = getattr(found, f"by_{by}")
+        pearson = table["pearson"][table["expected"] >= 5].dropna()
+        n, ratio = len(pearson), (pearson**2).mean()
+        if n and ratio > _MOST_DISPERSION and chdtrc(n, n * ratio) < _MOST_P:
+            ratios[words] = ratio
+    listed = ", ".join(f"{ratio:,.1f} times by {words}" for words, ratio in ratios.items())
+    text = "The numbers of returns have more variance than chance allows"
+    return [f"{text}: {listed}."] * bool(ratios)

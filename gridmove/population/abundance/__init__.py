@@ -1,0 +1,1 @@
+"""Abundance and biomass from tags and catch."""

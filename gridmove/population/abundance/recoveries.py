@@ -1,0 +1,151 @@
+"""Which tag recoveries the Petersen estimator counts, and which it only takes off."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gridmove._core.calendar import days, month_ending, month_holding, month_start
+from gridmove._core.types import Floats, Ints
+from gridmove._core.wording import quote_all
+from gridmove.data.logbooks.catch import Catch
+from gridmove.data.tags.conventional import Tags
+from gridmove.errors import InputError
+from gridmove.inference.result import Fit
+from gridmove.likelihood.observations.audit import Notes
+from gridmove.likelihood.observations.lengths import length_histories, usable_lengths
+from gridmove.likelihood.observations.sorted_tags import SortedTags
+from gridmove.population.abundance.tag_fit import catch_by_fleet
+
+
+class Recoveries:
+    """Tags sorted as for a movement-only fit, and matched with the catch. Effort plays no part.
+
+    Attributes
+    ----------
+    sorted : SortedTags
+        The releases, their windows and horizons, and the recaptures' cells.
+    months : numpy.ndarray
+        From the first release to the last horizon or the end of the catch.
+    fleets, catch
+        As `catch_by_fleet` returns them.
+    month, fleet : numpy.ndarray
+        Each row's recovery, as positions in `months` and `fleets`. The fleet is -1 if it is none.
+    length, history, programme : numpy.ndarray
+        As in `SortedTags`, for the whole model.
+    window, early : numpy.ndarray
+        The end of each row's mixing window, and whether it was recovered before then.
+    taken, counted : numpy.ndarray
+        Whether a row is recovered after mixing at a known place and month, and if so whether its
+        fleet logged catch there.
+    usable : float
+        The share of recoveries after mixing that have a known place and month.
+    """
+
+    def __init__(self, fit: Fit, tags: Tags, catch: Catch, by_fleet: bool) -> None:
+        if not isinstance(tags, Tags):
+            raise InputError(f"tags is a {type(tags).__name__}. Give gm.read_tags(source).")
+        model, table, self._notes = fit.model, tags.table, Notes(len(tags))
+        self.sorted = own = SortedTags(replace(model, mortality=None), tags)
+        first = int(month_holding(own.time[own.inside].min()))
+        self.months = np.arange(
+            first, max(min(own.horizon[own.inside].max(), catch.last_month + 1), first + 1)
+        )
+        self.fleets, self.catch = catch_by_fleet(fit, catch, self.months, by_fleet)
+        fish, lengths = own.count * own.inside, table["release_length"].to_numpy()
+        self.length = usable_lengths(model, lengths, own.release, fish, self._notes, tags.source)
+        self.history = length_histories(model, self.length, own.time, own.horizon, own.inside)[0]
+        self.programme = _programmes(fit, own)
+
+        self.window = _windows(own)
+        self._unmixed = own.rows("used") & (own.start < self.window)
+        self.early = own.rows("early") | self._unmixed
+        used = own.rows("used") & (own.count > 0) & ~self.early
+        start, end = np.where(used, own.start, 0), np.where(used, own.end, 1)
+        self._vague = used & ((month_holding(start) != month_ending(end)) | (own.caught_cell < 0))
+        self.month: Ints = month_holding(start) - first
+        self.taken = used & ~self._vague
+        pooled = model.mortality.pooled if model.mortality else {}
+        named = table["fleet"].astype(object).map(lambda name: pooled.get(name, name))
+        self.fleet: Ints = pd.Index(self.fleets, dtype=object).get_indexer(named)
+        self._late = self.taken & (self.month >= len(self.months))
+        self.taken &= ~self._late
+        rows, self.counted = np.flatnonzero(self.taken), self.taken.copy()
+        # The last layer is for recoveries that name no fleet.
+        fished = np.concatenate([self.catch, self.catch.sum(axis=0, keepdims=True)]) > 0
+        self.counted[rows] = fished[self.fleet[rows], self.month[rows], own.caught_cell[rows]]
+        self._strange = self.taken & (self.fleet < 0) & (named != "").to_numpy()
+        self.counted &= ~self._strange
+        self._unreached = np.zeros(len(table), dtype=bool)
+        self.usable = self._usable(used)
+
+    def _usable(self, used: np.ndarray) -> float:
+        own, table = self.sorted, self.sorted.tags.table
+        start, excluded = days(table["recapture_start"]), own.rows("excluded")
+        dated = excluded & (days(table["recapture_end"]) > own.time)
+        after = used | (
+            dated & (start >= np.floor(self.window)) & (start < month_start(own.horizon))
+        )
+        # Those without a credible date are taken to be spread in time like the others.
+        undated, recovered = own.count[excluded & ~dated].sum(), own.counts["recovered"]
+        expected = own.count[after].sum() * recovered / max(recovered - undated, 1)
+        return float(own.count[used & ~self._vague].sum() / expected) if expected else 1.0
+
+    def count(self, possible: np.ndarray) -> Floats:
+        """Return the recoveries by month and cell, without those where none is `possible`."""
+        own, rows = self.sorted, np.flatnonzero(self.counted)
+        self._unreached[rows] = ~possible[self.month[rows], own.caught_cell[rows]]
+        self.counted &= ~self._unreached
+        counts, rows = np.zeros(possible.shape), np.flatnonzero(self.counted)
+        np.add.at(counts, (self.month[rows], own.caught_cell[rows]), own.count[rows])
+        return counts
+
+    def audit(self) -> pd.DataFrame:
+        """Return what became of each row of tags."""
+        table = self.sorted.table().astype({"status": object, "reason": object, "note": object})
+        for status, reason, mask in (
+            ("early", "recaptured in the month in which the mixing window ends", self._unmixed),
+            ("excluded", "the recapture is not in one known month and cell", self._vague),
+            ("censored", "recaptured after the catch table ends", self._late),
+            (
+                "unmatched",
+                "its fleet logged no catch in that cell and month",
+                self.taken & ~self.counted,
+            ),
+            ("unmatched", "its fleet is not in the catch table", self._strange),
+            ("unmatched", "no tags at large could be there", self._unreached),
+        ):
+            table.loc[mask, ["status", "reason"]] = status, reason
+        doubtful = self.taken & (self.sorted.chance < 1)
+        self._notes.add(doubtful, "the likeliest of its candidates is taken as true")
+        lengths = np.asarray(self._notes.column(), dtype=object)
+        table["note"] = [
+            "; ".join(dict.fromkeys(filter(None, pair)))
+            for pair in zip(table["note"], lengths, strict=True)
+        ]
+        return table
+
+
+def _windows(own: SortedTags) -> Floats:
+    """Return the mixing windows, run on to the month's end if recaptures are dated by month.
+
+    Such a recapture in the window's last month is early, so the tags must not count there either.
+    """
+    whole = month_start(month_ending(own.window) + 1)
+    astride = own.count[own.rows("early") & (own.end > own.window)].sum()
+    dated = own.count[own.rows("used") & (own.start < whole)].sum()
+    return whole if astride > 0.05 * dated else own.window
+
+
+def _programmes(fit: Fit, own: SortedTags) -> Ints:
+    mortality, names = fit.model.mortality, own.tags.table["programme"]
+    if mortality is None or mortality.loss_by != "programme":
+        return np.zeros(len(names), dtype=np.int64)
+    known = pd.Index(list(mortality.tag_loss), dtype=object)  # type: ignore[arg-type]
+    number = known.get_indexer(names)
+    if (unknown := own.inside & (number < 0)).any():
+        raise InputError(
+            f"{own.tags.name_rows(unknown)}: programme is {names[unknown].iloc[0]!r}, and the "
+            f"fit's tag_loss has only {quote_all(known)}. Remove those tags, or fit them too."
+        )
+    return number

@@ -1,0 +1,1 @@
+"""Uniformization on the processor: the compiled stencil, its passes and their adjoints."""

@@ -1,0 +1,239 @@
+"""The adjoint of the forward pass over one tree, and the tasks that run both."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridmove.propagation.compiled import kernel, least, most, pin, routine
+from gridmove.propagation.cpu import vectors
+from gridmove.propagation.cpu.forward import (
+    SCALE,
+    SEEDED,
+    TOLERANCE,
+    Operators,
+    Readings,
+    Work,
+    fill_probe_weights,
+    fill_reader,
+    load_operator,
+    run_forward,
+    run_series,
+    steps_needed,
+)
+from gridmove.propagation.cpu.stencil import (
+    ALL_TERMS,
+    add_gradient_sums,
+    advance,
+    drain_sums,
+    stretch_of,
+)
+from gridmove.propagation.lattice import Lattice
+from gridmove.propagation.poisson import instant_weights
+from gridmove.propagation.schedule import NONE, Rates, Schedule
+
+# The gradient's bound on the cut series may be this many times the value's.
+_FORWARD_SLACK = 10.0
+_BACKWARD_SLACK = 30.0
+
+
+class Tasks(NamedTuple):
+    """Runs of trees. Each sums its gradient in a buffer of its own, with these places in it."""
+
+    trees: NDArray  # (tasks, 2): from, to
+    op_limits: NDArray
+    ops: NDArray
+    row_limits: NDArray
+    rows: NDArray
+    leg_place: NDArray
+    source_place: NDArray
+    reader_place: NDArray
+
+
+class Buffer(NamedTuple):
+    """One task's part of the gradient: five sums for each of its operators, and its rows."""
+
+    sums: NDArray
+    rows: NDArray
+
+
+@routine
+def _seed_readers(
+    lattice: Lattice,
+    plan: Schedule,
+    rates: Rates,
+    work: Work,
+    found: Readings,
+    tasks: Tasks,
+    buffer: Buffer,
+    gradient: Rates,
+    leg: int,
+    rate: float,
+    first: int,
+    n: int,
+    backward: bool,
+) -> int:
+    """Turn a leg's readers into inputs of its adjoint series, and return their number."""
+    inputs, n_dense, base = work.inputs, 0, plan.leg_readers[leg]
+    for reader in range(base, plan.leg_readers[leg + 1]):
+        seeds = inputs.weights[reader - base]
+        for k in range(n + 1):
+            seeds[k] = 0.0
+        for probe in range(plan.reader_probes[reader], plan.reader_probes[reader + 1]):
+            term = plan.probe_term[probe]
+            gradient.log_scales[plan.probe_scale[probe]] = 0.0
+            if found.unresolved[term] or found.log_sums[term] == -math.inf:
+                continue
+            slope = -plan.term_weight[term]  # of the result, by log S
+            if plan.term_complement[term]:
+                slope /= -math.expm1(-found.log_sums[term])
+            share = math.exp(found.log_probes[probe] - found.log_sums[term])
+            gradient.log_scales[plan.probe_scale[probe]] = slope * share
+            seed = slope * math.exp(found.log_units[probe] - found.log_sums[term])
+            fill_probe_weights(plan, rate, probe, n, backward, work.weights)
+            for k in range(n + 1):
+                seeds[n - k] += seed * work.weights[0, k]
+        inputs.slots[reader - base] = plan.reader_slot[reader]
+        if plan.reader_slot[reader] != NONE:
+            continue
+
+        dense, d_dense = inputs.dense[n_dense], work.spare[1]
+        n_dense += 1
+        inputs.slots[reader - base] = -n_dense
+        fill_reader(lattice, plan, rates, reader, dense)
+        row, window, mask = plan.reader_row[reader], plan.reader_window[reader], lattice.occupied
+        if row == NONE and window == NONE:
+            continue
+        vectors.clear(d_dense)
+        for k in range(n + 1):
+            vectors.add_product(d_dense, seeds[n - k], work.series[first + k], mask)
+        if window != NONE:
+            vectors.add_margins(lattice, d_dense, dense, gradient.log_windows[window])
+            mask = work.spare[0]
+            vectors.fill_window(lattice, rates.log_windows[window], mask)
+        if row != NONE:
+            vectors.add_product(buffer.rows[tasks.reader_place[reader]], 1.0, d_dense, mask)
+    return plan.leg_readers[leg + 1] - base
+
+
+@routine
+def _run_adjoint(
+    lattice: Lattice,
+    plan: Schedule,
+    rates: Rates,
+    ops: Operators,
+    work: Work,
+    found: Readings,
+    tasks: Tasks,
+    buffer: Buffer,
+    gradient: Rates,
+    tree: int,
+    excess: float,
+) -> None:
+    """Add a tree's gradient to `buffer`, and set that of its own scales and windows."""
+    base, stop = plan.tree_legs[tree], plan.tree_legs[tree + 1]
+    backward, own = plan.tree_origin[tree] == NONE, work.longest
+    slack = _BACKWARD_SLACK if backward else _FORWARD_SLACK / least(most(excess, 1e-1), 1.0)
+    for leg in range(base, stop):
+        work.legs[leg - base, SEEDED] = 0.0
+        if plan.leg_window[leg] != NONE:
+            slack = _FORWARD_SLACK
+    for leg in range(stop - 1, base - 1, -1):
+        j, op, parent = leg - base, plan.leg_op[leg], plan.leg_parent[leg]
+        rate, first = ops.rate[op], work.kept[j, 0]
+        n = steps_needed(plan, ops, leg, backward, work.legs[j, TOLERANCE] * slack)[0]
+        if first == 0:
+            run_series(lattice, plan, rates, ops, work, tree, leg, first, n, np.bool_(False))
+        n_inputs = _seed_readers(
+            lattice, plan, rates, work, found, tasks, buffer, gradient,
+            leg, rate, first, n, backward,
+        )  # fmt: skip
+
+        # The adjoint series runs from term n down to term 0.
+        weights, reverse, gains = work.weights[0], work.weights[1], work.weights[2]
+        beyond = instant_weights(rate * plan.leg_time[leg], n, weights)
+        if backward:
+            weights[n] += beyond
+        for k in range(n + 1):
+            reverse[n - k], gains[k] = weights[k], 1.0 / rate
+        seeded, after = work.legs[j, SEEDED] > 0.0, work.adjoints[j]
+        if seeded:
+            vectors.set_product(work.series[own], reverse[0], after, lattice.occupied)
+        else:
+            vectors.clear(work.series[own])
+        load_operator(lattice, plan, rates, ops, work, op, not backward)
+        d_source, sourced = buffer.rows[tasks.source_place[leg]], plan.leg_source[leg] != NONE
+        sums, steps = buffer.sums[tasks.leg_place[leg]], 0
+        # A few terms at a time, which go into the sums before they leave the cache.
+        for done in range(0, n, work.stride):
+            if done:
+                vectors.copy(work.series[own], work.series[own + steps])
+            steps = least(work.stride, n - done)
+            advance(
+                lattice, work.coefficients, work.series,
+                stretch_of(own, steps, done, ALL_TERMS, False),
+                after, reverse, seeded, d_source, gains, sourced, pin(work.inputs), n_inputs,
+            )  # fmt: skip
+            other = first + n - done - steps
+            densities, values = (own, other) if backward else (other, own)
+            add_gradient_sums(lattice, work.series, densities, values, steps, sums)
+
+        if parent == NONE:
+            continue
+        above, mask, window = parent - base, lattice.occupied, plan.leg_window[parent]
+        if window != NONE:
+            mask = work.spare[0]
+            vectors.fill_window(lattice, rates.log_windows[window], mask)
+        before, scale = work.adjoints[above], work.legs[above, SCALE]
+        if work.legs[above, SEEDED] > 0.0:
+            vectors.add_product(before, scale, work.series[own + steps], mask)
+        else:
+            vectors.set_product(before, scale, work.series[own + steps], mask)
+        work.legs[above, SEEDED] = 1.0
+        if window != NONE:
+            vectors.add_margins(lattice, before, work.states[above], gradient.log_windows[window])
+
+
+@kernel
+def run_task(
+    lattice: Lattice,
+    plan: Schedule,
+    rates: Rates,
+    ops: Operators,
+    work: Work,
+    found: Readings,
+    tasks: Tasks,
+    buffer: Buffer,
+    gradient: Rates,
+    task: int,
+    differentiate: bool,
+) -> None:
+    """Run each tree of a task forward, and at once back, while its series are in the cache."""
+    work.loaded[0] = NONE
+    common = pin(lattice), pin(plan), pin(rates), pin(ops), pin(work), pin(found)
+    for tree in range(tasks.trees[task, 0], tasks.trees[task, 1]):
+        excess = run_forward(*common, tree, differentiate)
+        if differentiate:
+            _run_adjoint(*common, pin(tasks), pin(buffer), pin(gradient), tree, excess)
+
+
+@kernel
+def drain_buffer(
+    lattice: Lattice,
+    plan: Schedule,
+    ops: Operators,
+    tasks: Tasks,
+    buffer: Buffer,
+    gradient: Rates,
+    task: int,
+) -> None:
+    """Add a task's buffer to the gradient, and clear it for the next task."""
+    for place, op in enumerate(tasks.ops[tasks.op_limits[task] : tasks.op_limits[task + 1]]):
+        d_moves, d_loss = gradient.moves[plan.op_move[op]], gradient.rows[plan.op_loss[op]]
+        gradient.deaths[op] += drain_sums(
+            pin(lattice), buffer.sums[place], ops.rate[op], d_moves, d_loss
+        )
+    for place, row in enumerate(tasks.rows[tasks.row_limits[task] : tasks.row_limits[task + 1]]):
+        vectors.add_product(gradient.rows[row], 1.0, buffer.rows[place], lattice.occupied)
+        vectors.clear(buffer.rows[place])

@@ -1,0 +1,188 @@
+"""The default propagator: uniformization on the compiled stencil, over a pool of threads."""
+
+import math
+import threading
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridmove._core.types import Floats
+from gridmove.propagation.compiled import kernel, pin
+from gridmove.propagation.cpu import logspace
+from gridmove.propagation.cpu.adjoint import Buffer, Tasks, drain_buffer, run_task
+from gridmove.propagation.cpu.forward import Operators, Readings, Work
+from gridmove.propagation.cpu.stencil import Inputs, rate_range
+from gridmove.propagation.lattice import Lattice
+from gridmove.propagation.poisson import SMALLEST, count_terms
+from gridmove.propagation.schedule import NONE, Rates, Schedule, owners
+from gridmove.propagation.simd import aligned_zeros
+from gridmove.propagation.threads import run_ranges, run_tasks
+
+_KEPT_BYTES = 4 << 20  # series kept for the adjoint; beyond the cache, recomputing is quicker
+_STRIDE_BYTES = 128 << 10
+_TASK_WORK = 150_000  # legs times slots
+
+
+class Uniformization:
+    """Evaluates a schedule with no negative term, so that tiny probabilities stay accurate.
+
+    How trees are split into tasks, and the order in which their gradients are added, depend only
+    on the schedule. The result is therefore the same to the bit for any number of threads.
+    """
+
+    def __init__(self, lattice: Lattice, schedule: Schedule, threads: int) -> None:
+        self.lattice, self.schedule = lattice, schedule
+        self.tasks = _split(schedule, lattice.size)
+        self.threads = min(threads, len(self.tasks.trees))
+        self._work: dict[int, Work] = {}
+        self._buffers: list[Buffer] = []
+        readers = np.diff(schedule.leg_readers)
+        dense = owners(schedule.leg_readers)[schedule.reader_slot == NONE]
+        self._most_legs = int(np.diff(schedule.tree_legs).max())
+        self._most_readers = int(readers.max(initial=1))
+        self._most_dense = int(np.bincount(dense, minlength=1).max(initial=1))
+        self._most_ops = int(np.diff(self.tasks.op_limits).max())
+        self._most_rows = int(np.diff(self.tasks.row_limits).max(initial=1))
+
+    def memory(self, jumps: float) -> float:
+        """Return the bytes needed if a leg has up to this many jumps on average."""
+        steps = jumps + 8 * math.sqrt(jumps) + 20
+        vectors = 2 * steps + 2 * self._most_legs + self._most_dense + 8
+        buffer = 5 * self._most_ops + self._most_rows
+        each = 8.0 * self.lattice.size * (vectors + 2 * buffer) + 8.0 * steps * self._most_readers
+        return self.threads * (each + _KEPT_BYTES)
+
+    def evaluate(
+        self, rates: Rates, ops: Operators, gradient: Rates | None, ceiling: float = math.inf
+    ) -> Floats:
+        """Return log S for each term, and add the result's gradient to `gradient` if given."""
+        lattice, plan, tasks = self.lattice, self.schedule, self.tasks
+        jumps = float(np.max(ops.rate[plan.leg_op] * plan.leg_time))
+        longest = count_terms(jumps, SMALLEST)[0] + 2
+        n_probes, n_terms = len(plan.probe_term), len(plan.terms)
+        arrays = [*np.empty((3, n_probes)), *np.empty((2, n_terms)), np.empty(n_terms, bool)]
+        found = Readings(*arrays)
+        differentiate, target = gradient is not None, rates if gradient is None else gradient
+        # Taken out of `self`, so that an interrupted run leaves no half-filled buffer behind.
+        free, self._buffers = self._buffers, []
+        finished: dict[int, Buffer] = {}
+        turn, draining = 0, threading.Lock()
+
+        def drain() -> None:
+            nonlocal turn
+            while turn in finished:
+                buffer = finished.pop(turn)
+                drain_buffer(lattice, plan, ops, tasks, buffer, target, turn)
+                free.append(buffer)
+                turn += 1
+
+        def work(worker: int, task: int) -> None:
+            space = self._workspace(worker, longest)
+            try:
+                buffer = free.pop()
+            except IndexError:
+                buffer = self._new_buffer()
+            run_task(
+                lattice, plan, rates, ops, space, found, tasks, buffer, target, task, differentiate
+            )
+            if not differentiate:
+                free.append(buffer)
+                return
+            finished[task] = buffer
+            if draining.acquire(blocking=False):
+                try:
+                    drain()
+                finally:
+                    draining.release()
+
+        run_tasks(work, len(tasks.trees), self.threads)
+        drain()
+        self._buffers = free
+
+        sums = found.log_sums, found.log_errors, found.unresolved
+        return logspace.rescue(lattice, plan, rates, ops, *sums, gradient, ceiling)
+
+    def _new_buffer(self) -> Buffer:
+        size = self.lattice.size
+        return Buffer(
+            aligned_zeros(self._most_ops, 5 * size), aligned_zeros(self._most_rows + 1, size)
+        )
+
+    def _workspace(self, worker: int, longest: int) -> Work:
+        if worker not in self._work or self._work[worker].longest < longest:
+            size, legs, longest = self.lattice.size, self._most_legs, longest + longest // 4
+            readers = self._most_readers
+            self._work[worker] = Work(
+                series=aligned_zeros(2 * longest + _KEPT_BYTES // (8 * size), size),
+                longest=longest,
+                stride=8 * max(_STRIDE_BYTES // (64 * size), 1),
+                coefficients=aligned_zeros(5 * size),
+                loaded=np.zeros(1, dtype=np.int64),
+                states=aligned_zeros(legs, size),
+                adjoints=aligned_zeros(legs, size),
+                spare=aligned_zeros(3, size),
+                weights=np.zeros((3, longest)),
+                inputs=Inputs(
+                    np.zeros(readers, dtype=np.int64),
+                    np.zeros((readers, longest)),
+                    aligned_zeros(self._most_dense + 1, size),
+                ),
+                readers=np.zeros((readers, 2)),
+                legs=np.zeros((legs, 7)),
+                kept=np.zeros((legs, 3), dtype=np.int64),
+            )
+        return self._work[worker]
+
+
+def measure_operators(lattice: Lattice, plan: Schedule, rates: Rates, threads: int) -> Operators:
+    """Return each operator's greatest total rate and least loss."""
+    ops = Operators(*np.empty((2, len(plan.op_move))))
+
+    def work(start: int, stop: int) -> None:
+        _measure(lattice, plan.op_move, plan.op_loss, rates, ops, start, stop)
+
+    run_ranges(work, len(plan.op_move), lattice.size // 4, threads)
+    return ops
+
+
+@kernel
+def _measure(
+    lattice: Lattice,
+    op_move: NDArray,
+    op_loss: NDArray,
+    rates: Rates,
+    ops: Operators,
+    start: int,
+    stop: int,
+) -> None:
+    for op in range(start, stop):
+        least, most = rate_range(pin(lattice), rates.moves[op_move[op]], rates.rows[op_loss[op]])
+        ops.least_loss[op] = least + rates.deaths[op]
+        ops.rate[op] = most + rates.deaths[op] + 1e-3  # never 0, even where nothing happens
+
+
+def _split(plan: Schedule, size: int) -> Tasks:
+    """Group neighbouring trees, which tend to share operators, and put the dearest group first."""
+    n_legs = plan.tree_legs[-1]
+    n_tasks = int(np.clip(n_legs * size // _TASK_WORK, 1, 256))
+    cuts = np.unique(np.searchsorted(plan.tree_legs, np.linspace(0, n_legs, n_tasks + 1)))
+    order = np.argsort(-np.diff(plan.tree_legs[cuts]), kind="stable")
+    leg_task = np.argsort(order)[owners(plan.tree_legs[cuts])]
+
+    def places(task: NDArray, item: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        used, span = item != NONE, item.max(initial=0) + 1
+        keys, inverse = np.unique(task[used] * span + item[used], return_inverse=True)
+        limits = np.searchsorted(keys, np.arange(len(order) + 1) * span)
+        place = np.zeros(len(item), dtype=np.int64)
+        place[used] = inverse - limits[task[used]]
+        return limits, keys % span, place
+
+    op_limits, ops, leg_place = places(leg_task, plan.leg_op)
+    row_limits, rows, row_place = places(
+        np.concatenate([leg_task, leg_task[owners(plan.leg_readers)]]),
+        np.concatenate([plan.leg_source, plan.reader_row]),
+    )
+    trees = np.stack([cuts[:-1], cuts[1:]], axis=1)[order]
+    return Tasks(
+        trees, op_limits, ops, row_limits, rows, leg_place, row_place[:n_legs], row_place[n_legs:]
+    )

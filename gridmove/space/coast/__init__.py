@@ -1,0 +1,1 @@
+"""Which cells are sea, and where fish can pass between them."""

@@ -1,0 +1,1 @@
+"""Gridded sources: their axes, masks and fill values, and regridding."""

@@ -1,0 +1,1 @@
+"""The optimiser, uncertainty, priors and families of counts. Nothing here knows of fish."""

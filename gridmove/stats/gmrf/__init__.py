@@ -1,0 +1,1 @@
+"""Gaussian Markov random fields: sparse precisions, their factors and their inverses."""
