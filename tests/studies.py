@@ -24,7 +24,7 @@ def build(fields, effort=None, grid=None, **settings):
     mortality = None
     if effort is not None:
         losses = pick(settings, "tag_loss", "shedding", "effort_floor")
-        mortality = gm.Mortality(gm.read_effort(effort, grid), **losses)
+        mortality = gm.Mortality(gm.read_effort(effort, grid, square=0), **losses)
     taxis, diffusion = settings.get("taxis_knots"), settings.get("diffusion_knots")
     return gm.Model(
         grid,

@@ -12,6 +12,7 @@ from tests.studies import CASES, quietly, small_fit, small_model, small_tags, st
 def test_real_skipjack_tags(shared_data):
     model, tags, expected = study(shared_data / "ssap-skipjack")
     fit = quietly(gm.fit, model, tags)
+    expected |= expected["corrected"]
     se = pd.Series(expected["se"])
     assert fit.converged
     assert fit.audit.counts == expected["audit"]

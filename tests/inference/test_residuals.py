@@ -271,3 +271,10 @@ def test_the_real_skipjack_tags(shared_data):
     assert len(table) == fit.audit.counts["used"]
     assert table["z_lon"].notna().equals(table["lon"].notna())
     assert table["z_time"].notna().equals(table["date"].notna())
+
+
+def test_the_expected_returns_of_the_real_skipjack_add_up_to_those_observed(shared_data):
+    model, tags, expected = study(shared_data / "ssap-skipjack")
+    result = residuals(quietly(gm.fit, model, tags, fixed=expected["corrected"]["estimate"]))
+    assert len(result.recaptures) == expected["audit"]["used"]
+    assert result.by_cohort["expected"].sum() == pytest.approx(3296, rel=0.02)

@@ -134,6 +134,8 @@ class SortedTags:
         movement_only, exact = model.mortality is None, ~self.vague
         cut_off = (anywhere.cell >= 0) & (self.caught_cell < 0) & exact
         mixing = (start < self.window) & (model.mixing_days > 0)
+        # These would not have been used however well they were recorded.
+        self._unwanted = strange | (mixing & (end > self.time))
         verdicts = Verdicts(
             ("left out", "the count is 0", self.count == 0),
             ("left out", "released outside the grid", self._release.outside),
@@ -182,8 +184,14 @@ class SortedTags:
 
     @property
     def usable(self) -> float:
-        """The share of reported tags that are not excluded."""
-        return 1 - self.counts["excluded"] / max(self.counts["recovered"], 1)
+        """The share of reports that are fit for use, of those that the model could have used."""
+        used, spoilt = self.counts["used"], int(self.count[self.spoilt].sum())
+        return used / (used + spoilt) if used else 1.0
+
+    @property
+    def spoilt(self) -> NDArray[np.bool_]:
+        """The excluded rows, less those of a fleet with no effort or in the mixing window."""
+        return self.rows("excluded") & ~self._unwanted
 
     def table(self) -> pd.DataFrame:
         """Return the audit's table."""
