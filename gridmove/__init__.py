@@ -26,6 +26,7 @@ from gridmove.model.growth import GrowthCessation, VonBertalanffy
 from gridmove.model.lengths import Dome, Gislason, LengthClasses, Logistic, Lorenzen
 from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
+from gridmove.model.schooling import Schooling
 from gridmove.model.terms.catchability import EffortSpline, EffortWeights, Power, Trend
 from gridmove.model.terms.splines import Anisotropy, Currents, Seasons, Spline
 from gridmove.propagation.multiply import expm_multiply
@@ -61,6 +62,7 @@ __all__ = [
     "Objective",
     "ParameterError",
     "Power",
+    "Schooling",
     "Seasons",
     "Spline",
     "Trend",

@@ -12,6 +12,7 @@ from gridmove.likelihood.observations.sorted_tracks import SortedTracks
 from gridmove.likelihood.observations.study import Observations
 from gridmove.model.mortality import Mortality
 from gridmove.model.rates.movement import current_velocities
+from gridmove.model.schooling import CATCHES, RETURNS
 from gridmove.model.terms.catchability import Trend
 from gridmove.space.distance import great_circle_km
 from gridmove.stats.priors import Estimated
@@ -34,6 +35,7 @@ def start_values(data: Observations) -> tuple[Floats, Floats]:
         scale |= dict.fromkeys(
             model.advection.names, np.sqrt(4 * diffusion) / speed if speed else 1
         )
+    start |= {name: -2.0 for name in (CATCHES, RETURNS) if name in start}
     if isinstance(model.recapture_sd, Estimated):
         start["log_recapture_sd"] = np.log(model.recapture_sd.start)
     if data.tracks and data.tracks.needs_sd:
@@ -111,11 +113,11 @@ def _log_levels(data: Observations, mortality: Mortality) -> list[float]:
             caught = min(returned / (1 - lost), 0.7)
     months, cells, count = data.visits()
     distinct, layer = np.unique(months, return_inverse=True)
-    intensity = mortality.intensity(distinct)
+    intensity = mortality.intensity(distinct, data.model.timeline)
     # Recaptures lean towards fished cells and the whole grid away from them: go between.
     visited = np.average(intensity[:, layer, cells], axis=1, weights=count)
     typical = np.sqrt(visited * intensity.mean(axis=(1, 2)))
-    typical = np.where(typical > 0, typical, mortality.fishing.mean_fished)
+    typical = np.where(typical > 0, typical, np.resize(mortality.fishing.mean_fished, len(typical)))
     return np.log(
         [total * (1 - caught), *(total * caught * share / share.sum() / typical)]
     ).tolist()

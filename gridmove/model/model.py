@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from gridmove._core import validation
-from gridmove._core.calendar import DAYS_PER_YEAR, month_start
+from gridmove._core.calendar import DAYS_PER_YEAR, Timeline, month_middle
 from gridmove._core.types import Floats, Ints
 from gridmove.data.dates.parser import month_of
 from gridmove.data.fields.collection import Field, Fields
@@ -19,6 +19,7 @@ from gridmove.model.lengths import LengthClasses
 from gridmove.model.mortality import Mortality
 from gridmove.model.rates.faces import SCHEMES
 from gridmove.model.rates.generator import absorbing_states, build_generator
+from gridmove.model.schooling import Schooling
 from gridmove.model.terms.splines import Anisotropy, Currents, Groups, Seasons, Spline, place_knots
 from gridmove.space.grid import Grid
 from gridmove.stats.priors import Estimated
@@ -56,6 +57,8 @@ class Model:
     recapture_sd : float or Estimated
         The error of a recapture's position on each axis, in degrees or on a projected grid in km,
         where the tags give none.
+    schooling : Schooling, optional
+        Lets fish of one release come back in lumps.
     """
 
     grid: Grid
@@ -70,6 +73,7 @@ class Model:
     max_years: float = 5
     max_speed: float | None = None
     recapture_sd: float | Estimated = 0.0
+    schooling: Schooling | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.grid, Grid):
@@ -80,6 +84,7 @@ class Model:
             raise InputError(f"fields is a {type(self.fields).__name__}. Give gm.read_fields(...).")
         validation.one_of(self.advection, "advection", Currents)
         validation.one_of(self.mortality, "mortality", Mortality)
+        validation.one_of(self.schooling, "schooling", Schooling)
         validation.choice(self.scheme, "scheme", SCHEMES)
         validation.settle(self, "mixing_days", high=1e5)
         validation.settle(self, "max_years", high=1000, above=True)
@@ -143,6 +148,8 @@ class Model:
         names += [name for term in self.diffusion_terms for name in self.diffusion_names(term)]
         names += self.advection.names if self.advection else []
         names += self.mortality.names if self.mortality else []
+        if self.schooling:
+            names += self.schooling.names(bool(self.mortality and not self.mortality.conditional))
         return names + ["log_recapture_sd"] * isinstance(self.recapture_sd, Estimated)
 
     @cached_property
@@ -188,6 +195,28 @@ class Model:
             (what, x.first_month, x.last_month) for what, x in parts if x.first_month is not None
         ]
 
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The layers of time: calendar months, cut wherever an input changes."""
+        parts: list[Any] = [self.field(name) for name in self.field_names]
+        parts += [self.mortality.effort] if self.mortality else []
+        return Timeline(np.concatenate([np.empty(0), *(part.breaks for part in parts)]))
+
+    @property
+    def time_spans(self) -> list[tuple[str, float, float]]:
+        """Each input that is limited in time, with its start and end in days since 1970."""
+        parts: list[tuple[str, Any]] = [
+            (f"the field {n!r}", self.field(n)) for n in self.field_names
+        ]
+        if self.mortality is not None:
+            parts.append((f"the effort in {self.mortality.effort.source}", self.mortality.effort))
+        return [(what, *part.span) for what, part in parts if part.span is not None]
+
+    @property
+    def n_behaviours(self) -> int:
+        """The number of hidden behaviours, which is 1 without any."""
+        return 1
+
     @property
     def most_knots(self) -> int:
         """The greatest number of knots in any spline of movement."""
@@ -211,15 +240,15 @@ class Model:
         """Return the positions of parameters in `names`."""
         return np.array([self.names.index(name) for name in names], dtype=np.int64)
 
-    def length_state(self, length: Floats, released: Floats, months: Ints) -> Floats:
-        """Return a length in cm that has the rates of these fish in the middle of each month.
+    def length_state(self, length: Floats, released: Floats, layers: Ints) -> Floats:
+        """Return a length in cm that has the rates of these fish in the middle of the month.
 
         Fish with the same rates get the same length, so that they can share a propagation. It is 0
         if no rate depends on length. `released` is in days since 1970.
         """
         if not self.uses_length:
-            return np.zeros(np.broadcast(length, released, months).shape)
-        days = np.maximum((month_start(months) + month_start(months + 1)) / 2 - released, 0)
+            return np.zeros(np.broadcast(length, released, layers).shape)
+        days = np.maximum(month_middle(self.timeline.month(layers)) - released, 0)
         growth = self.mortality.growth if self.mortality else None
         length = growth.grow(length, days / DAYS_PER_YEAR) if growth else length + 0 * days
         inner = [edge for classes in self.length_classes for edge in classes.edges[1:-1]]

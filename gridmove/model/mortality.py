@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from gridmove._core import validation
-from gridmove._core.calendar import month_years
+from gridmove._core.calendar import Timeline, days, month_holding, month_years
 from gridmove._core.types import Floats, Ints
 from gridmove._core.wording import quote_all
+from gridmove.data.dates.parser import DateStyle, parse_dates
 from gridmove.data.logbooks.effort import Effort
 from gridmove.errors import InputError
 from gridmove.model.growth import GrowthCessation, VonBertalanffy
@@ -28,6 +29,7 @@ from gridmove.stats.priors import Estimated
 
 Selectivity = LengthClasses | Logistic | Dome
 Share = float | Estimated
+OTHER = "other"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,13 @@ class Mortality:
         Smooth curves of length are read at multiples of this, in cm. A larger step is faster.
     conditional : bool
         Whether to use only where and when recaptured tags were caught, given that they were.
+    returns_until : str or date, optional
+        The last day, month or year whose returns are all in the tags, such as ``"2017-06"``. Later
+        fishing is not counted, and later returns are censored.
+    other_fleets : {"exclude", "estimate"}
+        What becomes of tags returned by fleets that have no effort. By default they count as never
+        reported, and M includes those fleets' fishing. With "estimate" those fleets are one more,
+        ``other``, whose F is ``exp(log_F[other])`` a year everywhere and always.
     """
 
     effort: Effort
@@ -79,6 +88,8 @@ class Mortality:
     tag_loss_by: str = "fleet"
     length_step: float = 1.0
     conditional: bool = False
+    returns_until: Any = None
+    other_fleets: str = "exclude"
 
     def __post_init__(self) -> None:
         if not isinstance(self.effort, Effort):
@@ -96,8 +107,16 @@ class Mortality:
         settle = self.__dict__.update
         settle(weights=validation.several(self.weights, "weights", EffortWeights))
         settle(pool=self._checked_pool(), shedding=_share(self.shedding, "shedding", np.inf))
-        if not self.fleets:
+        if not self.fishing.fleets:
             raise InputError("With these weights no effort is left. Give some a weight above 0.")
+        validation.choice(self.other_fleets, "other_fleets", ("exclude", "estimate"))
+        if self.other is not None and OTHER in self.fishing.fleets:
+            raise InputError(
+                f"The effort has a fleet named {OTHER!r}, which other_fleets='estimate' needs for "
+                "the fleets with no effort. Rename it, as with pool={'minor': ['other']}."
+            )
+        if self.returns_until is not None:
+            settle(returns_until=_last_period(self.returns_until))
 
         if isinstance(self.tag_loss, Mapping):
             losses = {str(k): _share(v, f"tag_loss[{k!r}]", 1) for k, v in self.tag_loss.items()}
@@ -136,8 +155,21 @@ class Mortality:
 
     @property
     def fleets(self) -> tuple[str, ...]:
-        """The fleets' names, after pooling."""
-        return self.fishing.fleets
+        """The fleets' names, after pooling. Those with no effort come last, as "other"."""
+        return self.fishing.fleets + (OTHER,) * (self.other is not None)
+
+    @property
+    def other(self) -> int | None:
+        """The number of the fleet that stands for those with no effort, if it is estimated."""
+        return len(self.fishing.fleets) if self.other_fleets == "estimate" else None
+
+    @property
+    def returns_end(self) -> float:
+        """The day after `returns_until`, counted from 1970, or infinity."""
+        if self.returns_until is None:
+            return np.inf
+        period = parse_dates([self.returns_until], style=DateStyle(long=True))
+        return float(days(period.end)[0])
 
     @property
     def pooled(self) -> dict[str, str]:
@@ -149,7 +181,8 @@ class Mortality:
         """The curve of M, then each fleet's of catchability, with their parameters' names."""
         forms: Any = self.selectivity
         named = [(self.natural, "log_M", "M")]
-        named += [(forms[f], f"log_q[{f}]", f"selectivity[{f}]") for f in self.fleets]
+        named += [(forms[f], f"log_q[{f}]", f"selectivity[{f}]") for f in self.fishing.fleets]
+        named += [(None, f"log_F[{OTHER}]", "")] * (self.other is not None)
         return [(form or Constant(), (form or Constant()).names(a, b)) for form, a, b in named]
 
     @cached_property
@@ -158,7 +191,7 @@ class Mortality:
         terms: Any = self.catchability
         return [
             (j, term, term_names(term, f"log_q[{fleet}]"))
-            for j, fleet in enumerate(self.fleets)
+            for j, fleet in enumerate(self.fishing.fleets)
             for term in terms[fleet]
         ]
 
@@ -182,21 +215,25 @@ class Mortality:
         settings = {**self.losses, "log_shedding": self.shedding}
         return names + [name for name, value in settings.items() if isinstance(value, Estimated)]
 
-    def intensity(self, months: Ints) -> Floats:
-        """Return effort, with its floor, per year and unit of area: (fleets, months, cells)."""
-        effort = self.fishing.values(np.arange(len(self.fleets)), months)
-        effort += self.effort_floor * self.fishing.mean_fished[:, None, None]
-        effort /= month_years(months)[:, None] * self.effort.grid.area
-        return effort
+    def intensity(self, layers: Ints, timeline: Timeline | None = None) -> Floats:
+        """Return effort, with its floor, per year and unit of area: (fleets, layers, cells).
+
+        Without the model's `timeline`, the layers are months. It is 1 for the other fleets.
+        """
+        fishing, times = self.fishing, (timeline or Timeline()).middle(layers)
+        effort = fishing.rates(np.arange(len(fishing.fleets)), times)
+        floor = self.effort_floor * fishing.mean_fished[:, None] / month_years(month_holding(times))
+        effort += floor[..., None]
+        effort /= self.effort.grid.area
+        return effort if self.other is None else np.concatenate([effort, np.ones_like(effort[:1])])
 
     def _by_fleet(self, given: Any, name: str) -> dict[str, Any]:
+        fleets = self.fishing.fleets
         if not isinstance(given, Mapping):
-            return dict.fromkeys(self.fleets, given)
-        if unknown := [fleet for fleet in given if fleet not in self.fleets]:
-            raise InputError(
-                f"{name} names {unknown[0]!r}, which is none of {quote_all(self.fleets)}."
-            )
-        return {fleet: given.get(fleet) for fleet in self.fleets}
+            return dict.fromkeys(fleets, given)
+        if unknown := [fleet for fleet in given if fleet not in fleets]:
+            raise InputError(f"{name} names {unknown[0]!r}, which is none of {quote_all(fleets)}.")
+        return {fleet: given.get(fleet) for fleet in fleets}
 
     def _checked_pool(self) -> dict[str, tuple[str, ...]] | None:
         if self.pool is None:
@@ -213,6 +250,17 @@ class Mortality:
                 "with none twice, as in {'purse-seine': ['OBJ', 'NOA']}."
             )
         return {str(new): tuple(olds) for new, olds in self.pool.items()}
+
+
+def _last_period(given: Any) -> str:
+    """Return the period that `returns_until` names, as text."""
+    text = str(given) if isinstance(given, int | np.integer) else given
+    period = parse_dates([text], lambda _: "returns_until", DateStyle(long=True))
+    if np.isnat(period.end[0]):
+        raise InputError(f"returns_until is {given!r}. Give a date, such as '2017-06'.")
+    if period.end[0] - period.start[0] <= np.timedelta64(1, "D"):  # a time counts for its day
+        return str(period.start[0].astype("M8[D]"))
+    return str(text)
 
 
 def _share(value: object, name: str, high: float) -> Share:

@@ -10,6 +10,7 @@ from gridmove.model.growth import GrowthCessation, VonBertalanffy
 from gridmove.model.lengths import Dome, Gislason, LengthClasses, Logistic, Lorenzen
 from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
+from gridmove.model.schooling import Schooling
 from gridmove.model.terms.catchability import EffortSpline, EffortWeights, Power, Trend
 from gridmove.model.terms.splines import Anisotropy, Currents, Seasons, Spline
 from gridmove.space.grid import Grid
@@ -21,7 +22,7 @@ PARTS: dict[str, type] = {
     for parts in (
         (Model, Spline, Currents, Seasons, Anisotropy, Mortality, Estimated, Normal, Beta),
         (GrowthCessation, VonBertalanffy, LengthClasses, Lorenzen, Gislason, Logistic, Dome),
-        (EffortWeights, Power, EffortSpline, Trend),
+        (EffortWeights, Power, EffortSpline, Trend, Schooling),
     )
     for part in parts
 }

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gridmove._core.calendar import month_end, month_holding, month_start
 from gridmove.data.dates.parser import month_label, month_numbers
 from gridmove.data.fields.layers import Kind
 
@@ -52,6 +53,22 @@ class Field:
     def last_month(self) -> int | None:
         """The last month of a series, counted from 1970-01."""
         return None if self.first_month is None else self.first_month + len(self.values) - 1
+
+    @property
+    def span(self) -> tuple[float, float] | None:
+        """The first day of a series and the day after its last, counted from 1970."""
+        if self.first_month is None or self.last_month is None:
+            return None
+        return float(month_start(self.first_month)), float(month_end(self.last_month))
+
+    @property
+    def breaks(self) -> NDArray[np.float64]:
+        """The days, other than the first of a month, on which it changes."""
+        return np.empty(0)
+
+    def index_at(self, days: ArrayLike) -> NDArray[np.int64]:
+        """Return the layer of `values` that holds at each time, in days since 1970."""
+        return self.index(month_holding(days))
 
     def index(self, months: ArrayLike) -> NDArray[np.int64]:
         """Return the layer of `values` that holds in each month.

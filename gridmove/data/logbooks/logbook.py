@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from gridmove._core import store
+from gridmove._core.calendar import month_end, month_holding, month_start, month_years
 from gridmove._core.memory import require_memory
 from gridmove._core.wording import quote_all
 from gridmove.data import cells as stored_cells
@@ -62,6 +63,23 @@ class Logbook:
     def months(self) -> NDArray[np.int64]:
         """Every month from `first_month` to `last_month`, counted from 1970-01."""
         return np.arange(self.first_month, self.last_month + 1, dtype=np.int64)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The whole table's first day and the day after its last, counted from 1970."""
+        return float(month_start(self.first_month)), float(month_end(self.last_month))
+
+    @property
+    def breaks(self) -> NDArray[np.float64]:
+        """The days, other than the first of a month, on which the rates change."""
+        return np.empty(0)
+
+    def rates(self, fleets: ArrayLike, days: ArrayLike) -> NDArray[np.float64]:
+        """Return the amount per year at times in days since 1970, as (fleets, times, cells)."""
+        months = month_holding(days)
+        block = self.values(fleets, months)
+        block /= month_years(months)[:, None]
+        return block
 
     @property
     def audit(self) -> pd.DataFrame:

@@ -69,7 +69,7 @@ class LossRates:
         self.model, self.lattice, self.ops, self.catches = model, lattice, ops, catches
         self._curves = [(form, model.places(names)) for form, names in mortality.curves]
         months, layer = np.unique(ops.month, return_inverse=True)
-        effort = mortality.intensity(months)
+        effort = mortality.intensity(months, model.timeline)
         self._effort = spread(lattice, effort)
         self._intensity = self._effort
         self._bases = []
