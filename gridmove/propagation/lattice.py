@@ -11,53 +11,70 @@ EAST, WEST, NORTH, SOUTH = range(4)
 
 
 class Lattice(NamedTuple):
-    """Cells in a flat vector of `size` slots, with an empty row below and above.
+    """States in a flat vector of `size` slots, with an empty row below and above.
 
-    Where the rows are rings, a ghost slot at each end of a row repeats the cell at the other end.
+    A state is `behaviour * n_cells + cell`. Each row holds its cells once for each behaviour, side
+    by side, so a switch of behaviour is a fixed step too. Where the rows are rings, a ghost slot at
+    each end of a behaviour's block repeats the cell at the other end.
     """
 
     pitch: int  # slots from one row to the next
     n_rows: int
     size: int
     ring: int  # columns in a ring, or 0 if the rows have ends
-    slots: NDArray[np.int64]  # of each cell
+    slots: NDArray[np.int64]  # of each state
     spans: NDArray[np.int64]  # for each strip of WIDTH columns, the rows [from, to) with cells
-    occupied: NDArray[np.float64]  # 1 in a cell's slot, else 0
+    occupied: NDArray[np.float64]  # 1 in a state's slot, else 0
     linked: NDArray[np.float64]  # (4, size): 1 where that side leads to another cell
+    behaviours: int
+    block: int  # slots from one behaviour to the next
 
 
 def make_lattice(
-    shape: tuple[int, int], rows: NDArray, columns: NDArray, neighbours: NDArray, wraps: bool
+    shape: tuple[int, int],
+    rows: NDArray,
+    columns: NDArray,
+    neighbours: NDArray,
+    wraps: bool,
+    behaviours: int = 1,
 ) -> Lattice:
     """Lay out the cells at `rows` and `columns`. A negative neighbour is no neighbour."""
     n_rows, n_columns = shape
-    pitch = -(-(n_columns + 2 * wraps) // WIDTH) * WIDTH
+    block = -(-(n_columns + 2 * wraps) // WIDTH) * WIDTH
+    pitch = behaviours * block
     # An odd number of cache lines keeps successive vectors out of each other's cache sets.
     size = ((n_rows + 2) * pitch // WIDTH | 1) * WIDTH
-    slots = ((rows + 1) * pitch + columns + wraps).astype(np.int64)
+    first = ((rows + 1) * pitch + columns + wraps).astype(np.int64)
+    slots = (block * np.arange(behaviours)[:, None] + first).ravel()
     occupied, linked = aligned_zeros(size), aligned_zeros(4, size)
     occupied[slots] = 1
-    linked[:, slots] = neighbours >= 0
+    linked[:, slots] = np.tile(neighbours >= 0, behaviours)
     used: Any = occupied[: (n_rows + 2) * pitch].reshape(n_rows + 2, -1, WIDTH).any(axis=2)
     spans = np.stack([used.argmax(axis=0), n_rows + 2 - used[::-1].argmax(axis=0)], axis=1)
     spans[~used.any(axis=0)] = 0
-    ring = n_columns if wraps else 0
-    return Lattice(int(pitch), int(n_rows), int(size), int(ring), slots, spans, occupied, linked)
+    sizes = int(pitch), int(n_rows), int(size), int(n_columns if wraps else 0)
+    return Lattice(*sizes, slots, spans, occupied, linked, int(behaviours), int(block))
 
 
 def spread(lattice: Lattice, values: NDArray, ghosts: bool = False) -> NDArray[np.float64]:
-    """Move the last axis from cells to slots. Other slots get 0, or with `ghosts` their cell's."""
-    out = aligned_zeros(*values.shape[:-1], lattice.size)
-    out[..., lattice.slots] = values
+    """Move the last axis from states to slots. Other slots get 0, or with `ghosts` their state's.
+
+    A last axis of cells gives every behaviour the same values.
+    """
+    out, slots = aligned_zeros(*values.shape[:-1], lattice.size), lattice.slots
+    if values.shape[-1] == len(slots):
+        out[..., slots] = values
+    else:
+        out[..., slots.reshape(lattice.behaviours, -1)] = values[..., None, :]
     if ghosts and lattice.ring:
-        starts = np.arange(1, lattice.n_rows + 1) * lattice.pitch
+        starts = np.arange(lattice.pitch, (lattice.n_rows + 1) * lattice.pitch, lattice.block)
         out[..., starts] = out[..., starts + lattice.ring]
         out[..., starts + lattice.ring + 1] = out[..., starts + 1]
     return out
 
 
 def links(lattice: Lattice) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]:
-    """Return the side, the cell and the neighbouring cell of every link."""
+    """Return the side, the state and the neighbouring state of every link."""
     side, cell = np.nonzero(lattice.linked[:, lattice.slots])
     numbers = spread(lattice, np.arange(len(lattice.slots)), ghosts=True).astype(np.int64)
     steps = np.array([1, -1, lattice.pitch, -lattice.pitch])
@@ -65,6 +82,9 @@ def links(lattice: Lattice) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArr
 
 
 def window_places(lattice: Lattice) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Return where a window keeps the factor of each cell's row, and that of its column."""
+    """Return where a window keeps the factor of each state's row, and that of its column.
+
+    A window has `n_rows + block` factors, since it is the same for every behaviour.
+    """
     row, column = np.divmod(lattice.slots, lattice.pitch)
-    return row - 1, column + lattice.n_rows
+    return row - 1, column % lattice.block + lattice.n_rows
