@@ -1,12 +1,25 @@
 """The decorators for compiled functions. Nothing is compiled until it is first called."""
 
+import pickle
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
-from numba.core import cgutils, types
+import numpy as np
+from llvmlite import ir
+from numba.core import caching, cgutils, compiler, datamodel, serialize, types
+from numba.core.dispatcher import Dispatcher
+from numba.core.extending import _Intrinsic
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+from numba.misc.appdirs import AppDirs
+
+from gridmove._core import cache
+from gridmove.propagation.fingerprint import fingerprint
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -15,14 +28,24 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,  # kernels allocate nothing, and threads would fight over reference counts
 }
 _INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+# Those of Numba's settings that change the code that it makes
+_SETTINGS = (
+    "BOUNDSCHECK",
+    "DEBUGINFO_DEFAULT",
+    "DISABLE_INTEL_SVML",
+    "ENABLE_AVX",
+    "LOOP_VECTORIZE",
+    "OPT",
+    "SLP_VECTORIZE",
+)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function for Python to call, and keep it on disk if anywhere can be written."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # Numba found no folder that it may write to
-        return numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    if COMPILING:
+        compiled._cache = _KernelCache(compiled)
+    return compiled
 
 
 def routine(function: Callable[..., Any]) -> Any:
@@ -36,6 +59,64 @@ def routine(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small routine into its callers."""
     return numba.njit(forceinline=True, **_INTERNAL)(function)
+
+
+class _KernelCache(caching.NullCache):
+    """Compiled code on disk, found by all that went into it.
+
+    Numba's own cache looks only at a kernel's own file, and so misses a change in what it calls.
+    No fault here may stop a fit: the kernel is then compiled again.
+    """
+
+    def __init__(self, compiled: Any) -> None:
+        self._compiled = compiled
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        with suppress(Exception):
+            if stored := cache.fetch(_folders(), self._name(sig, target_context.codegen())):
+                return compiler.CompileResult._rebuild(target_context, *pickle.loads(stored))
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if not cres.library.has_dynamic_globals:  # addresses, which hold only in this process
+            with suppress(Exception):
+                content = serialize.dumps(cres._reduce())
+                cache.keep(_folders(), self._name(sig, cres.codegen), content)
+
+    def _name(self, sig: Any, codegen: Any) -> str:
+        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+        settings = [repr(getattr(numba.config, name, None)) for name in _SETTINGS]
+        made_of = self._compiled, sig, codegen.magic_tuple(), versions, settings
+        return f"{self._compiled.__name__.strip('<>')}-{fingerprint(made_of, _unwrap)[:32]}"
+
+
+def _folders() -> list[Path]:
+    if chosen := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
+        return [Path(chosen, "gridmove")]
+    users = AppDirs(appname="numba", appauthor=False).user_cache_dir
+    return [Path(__file__).with_name("__pycache__"), Path(users, "gridmove")]
+
+
+def _unwrap(thing: Any) -> Any:
+    """Return what decides the code that one of Numba's objects stands for, or None for others."""
+    if isinstance(thing, Dispatcher):
+        return thing.py_func, thing.targetoptions, thing.locals
+    if isinstance(thing, _Intrinsic):
+        return thing._defn
+    if isinstance(thing, ir.Type):
+        return str(thing)
+    if isinstance(thing, types.Dispatcher):
+        return thing.dispatcher
+    if isinstance(thing, types.BaseTuple):  # its name leaves out the names of the fields
+        return getattr(thing, "instance_class", tuple), list(thing)  # type: ignore[call-overload]
+    if isinstance(thing, types.Type):
+        return type(thing), str(thing)
+    if thing is _Pinned:
+        return _PinnedModel, _PinnedFields, _load_field
+    if isinstance(thing, type) and thing.__module__.startswith("gridmove."):
+        return datamodel.default_manager._handlers.get(thing)  # how a type of ours is laid out
+    return None
 
 
 class _Pinned(types.Type):
