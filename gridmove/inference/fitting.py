@@ -96,7 +96,7 @@ def fit_objective(
     values = dict(zip(names, objective.start, strict=True)) | by_name(start, names, "start")
     theta = validation.as_vector(values | fixed, names)
     free = np.array([name not in fixed for name in names])
-    scale = objective._scales[free]
+    scale = objective.scales[free]
 
     def parameters(x: Floats) -> Floats:
         moved = theta.copy()
@@ -109,7 +109,7 @@ def fit_objective(
         def function(x: Floats, differentiate: bool, ceiling: float) -> Evaluation:
             nonlocal calls
             calls += 1
-            point = objective._evaluate(parameters(x), differentiate, ceiling)
+            point = objective.evaluate(parameters(x), differentiate, ceiling)
             bar.set_postfix_str(f"nll {point.value:.3f}", refresh=False)
             bar.update()
             if point.gradient is None:
@@ -123,12 +123,12 @@ def fit_objective(
 
     estimate, gradient = parameters(found.x), np.zeros(len(names))
     gradient[free] = found.gradient / scale
-    places, penalties = objective._penalties(estimate)
+    places, penalties = objective.prior_terms(estimate)
     from_priors = (
         np.bincount(np.array(places, dtype=int), penalties[2], len(names))[free] * scale**2
     )
     inverse, undetermined = invert(found.hessian)
-    robust = sandwich(inverse, found.slopes, objective._engine.term_cluster, from_priors)
+    robust = sandwich(inverse, found.slopes, objective.term_cluster, from_priors)
 
     def unscaled(matrix: Floats) -> pd.DataFrame:
         whole, sizes = np.zeros((len(names), len(names))), np.where(undetermined, np.nan, scale)

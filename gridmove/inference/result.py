@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,14 +15,15 @@ from gridmove.inference.derived import exchange
 from gridmove.inference.derived import mortality as derived
 from gridmove.inference.derived.predict import predict
 from gridmove.inference.diagnostics.checks import run_checks
-from gridmove.inference.estimates import Estimates
+from gridmove.inference.fit_like import FitLike
 from gridmove.inference.summary import summarise
 from gridmove.likelihood.observations.audit import Audit
 from gridmove.model.model import Model
+from gridmove.stats.details import Details
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Estimates):
+class Fit(FitLike):
     """Estimates, with the model and data that gave them. Made by `fit` or `load_fit`.
 
     Attributes
@@ -49,6 +50,8 @@ class Fit(Estimates):
         Whether the minimum was reached. `message` says more.
     evaluations : int
         How often the likelihood was evaluated.
+    details : Details
+        The record of the search: its starts, parameters at bounds, and penalised terms.
     """
 
     model: Model
@@ -65,23 +68,12 @@ class Fit(Estimates):
     converged: bool
     message: str
     evaluations: int
-
-    @property
-    def robust_parameters(self) -> pd.DataFrame:
-        """Like `parameters`, with standard errors that are robust to clustering by release."""
-        return self._table(self.robust_covariance)
+    details: Details = field(default_factory=Details)
 
     @cached_property
     def checks(self) -> pd.DataFrame:
         """By check: whether it `passed`, a `message`, and if it did not, a `remedy`."""
         return run_checks(self)
-
-    def undetermined_message(self) -> str:
-        """Return a sentence that names the undetermined parameters, and the remedy."""
-        return (
-            f"The data cannot determine {', '.join(self.undetermined)}: other values fit as well. "
-            "Do not use those estimates. Hold them with fixed=, or use fewer terms or knots."
-        )
 
     def summary(self) -> str:
         """Return the estimates and the audit as text, with M and D in familiar units."""

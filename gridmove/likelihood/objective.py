@@ -1,13 +1,10 @@
 """The negative log-likelihood of a model and its data, as a function of the parameters."""
 
-import math
 import threading
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from gridmove._core import validation
 from gridmove._core.types import Floats
@@ -27,11 +24,12 @@ from gridmove.propagation.threads import usable_cores
 from gridmove.space.interpolate import checked_radius
 from gridmove.stats.optimise import Evaluation
 from gridmove.stats.priors import Beta, Normal
+from gridmove.stats.problem import Problem
 
 Priors = Mapping[str, Normal | Beta]
 
 
-class Objective:
+class Objective(Problem):
     """The negative log-likelihood and its gradient. All that is fixed is prepared once.
 
     Parameters
@@ -68,6 +66,10 @@ class Objective:
         Start values from the data, in the order of `names`.
     model : Model
         The model, with any count of knots replaced by their values.
+    scales : numpy.ndarray
+        For each parameter, a change that matters as much as 1 does to a logarithm.
+    observations, engine
+        The data as sorted for this model, and what evaluates them.
 
     Raises
     ------
@@ -108,20 +110,20 @@ class Objective:
             )
         threads = None if threads is None else validation.whole(threads, "threads", 1)
         self.tags, self.tracks, self._threads = tags, tracks, threads
-        self._data = data = Observations(model, tags, tracks)
-        self.model, self.names, self._sorted = data.model, list(data.names), data.tags
-        self.settings["priors"] = self._priors = checked_priors(priors, self.names)
-        self.start, self._scales = start_values(data)
+        self.observations = data = Observations(model, tags, tracks)
+        self.model, self.names = data.model, list(data.names)
+        self.settings["priors"] = self.priors = checked_priors(priors, self.names)
+        self.start, self.scales = start_values(data)
         cores = usable_cores() if threads is None else threads
-        self._engine: Engine
+        self.engine: Engine
         if engine == "kalman":
-            self._engine = KalmanEngine(data, cores, **reading)
+            self.engine = KalmanEngine(data, cores, **reading)
         elif client is None:
-            self._engine = GridEngine(data, method, cores, self.start, backend)
+            self.engine = GridEngine(data, method, cores, self.start, backend)
         else:
             options = {"method": method, "backend": backend}
-            self._engine = ClusterEngine(client, data, self.start, threads, **options)
-        self._lock = threading.Lock()
+            self.engine = ClusterEngine(client, data, self.start, threads, **options)
+        self.term_cluster, self._lock = self.engine.term_cluster, threading.Lock()
 
     def __reduce__(self) -> tuple:
         settings = {**self.settings, "threads": self._threads, "backend": self._backend}
@@ -130,7 +132,7 @@ class Objective:
     @cached_property
     def audit(self) -> Audit:
         """What became of each input row, and why."""
-        return self._data.audit()
+        return self.observations.audit()
 
     def audit_at(self, params: validation.Params) -> Audit:
         """Return the audit, with the Kalman engine's counts of mean paths that leave the sea.
@@ -141,9 +143,9 @@ class Objective:
             As in `value`.
         """
         theta = validation.as_vector(params, self.names)
-        if not isinstance(self._engine, KalmanEngine):
+        if not isinstance(self.engine, KalmanEngine):
             return self.audit
-        return replace(self.audit, counts=self.audit.counts | self._engine.counts(theta))
+        return replace(self.audit, counts=self.audit.counts | self.engine.counts(theta))
 
     def value(self, params: validation.Params) -> float:
         """Return the negative log-likelihood.
@@ -158,7 +160,7 @@ class Objective:
         ParameterError
             If the rates are negative, or too high to propagate.
         """
-        return self._evaluate(validation.as_vector(params, self.names), False).value
+        return self.evaluate(validation.as_vector(params, self.names), False).value
 
     def value_and_gradient(self, params: validation.Params) -> tuple[float, Floats]:
         """Return the negative log-likelihood, and its gradient in the order of `names`.
@@ -168,28 +170,31 @@ class Objective:
         params : mapping or array_like
             As in `value`.
         """
-        result = self._evaluate(validation.as_vector(params, self.names), True)
+        result = self.evaluate(validation.as_vector(params, self.names), True)
         assert result.gradient is not None
         return result.value, result.gradient
 
-    def _evaluate(
-        self, theta: Floats, differentiate: bool, ceiling: float = math.inf
-    ) -> Evaluation:
-        """Return the engine's terms, then the priors'. Above `ceiling` they may be lower bounds."""
-        places, (penalties, slopes, _) = self._penalties(theta)
-        with self._lock:
-            terms, gradient = self._engine.evaluate(theta, differentiate, ceiling - penalties.sum())
-        if gradient is not None:
-            gradient[places] += slopes
-        return Evaluation(np.append(terms, penalties), gradient)
+    def data_terms(self, theta: Floats, differentiate: bool, ceiling: float) -> Evaluation:
+        """Return the engine's terms. `evaluate` adds the priors'.
 
-    def _penalties(self, theta: Floats) -> tuple[list[int], Floats]:
-        """Return the places of the parameters with priors, and those priors' `penalty` as rows."""
-        places = [self.names.index(name) for name in self._priors]
-        parts = [
-            prior.penalty(x) for prior, x in zip(self._priors.values(), theta[places], strict=True)
-        ]
-        return places, np.array(parts).reshape(-1, 3).T
+        Parameters
+        ----------
+        theta : numpy.ndarray
+            In the order of `names`.
+        differentiate : bool
+            Whether to give the gradient.
+        ceiling : float
+            A value above which a lower bound will do.
+        """
+        with self._lock:
+            return self.engine.evaluate(theta, differentiate, ceiling)
+
+    # Former names, until their last callers have changed.
+    _engine = property(lambda self: self.engine)
+    _data = property(lambda self: self.observations)
+    _sorted = property(lambda self: self.observations.tags)
+    _scales = property(lambda self: self.scales)
+    _evaluate = Problem.evaluate
 
 
 def _kalman_settings(settings: dict[str, Any], interpolation: str, radius: float) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Natural and fishing mortality from a fit, as tables with intervals."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,19 +11,17 @@ from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats
 from gridmove.errors import InputError
 from gridmove.inference.derived.predict import chosen_months
+from gridmove.inference.fit_like import FitLike
 from gridmove.model.lengths import Constant, LengthClasses
 from gridmove.model.mortality import Mortality
 from gridmove.model.rates.losses import fleet_rates
 from gridmove.model.rates.movement import lattice_of
 from gridmove.stats.uncertainty import Z95, delta_method
 
-if TYPE_CHECKING:
-    from gridmove.inference.result import Fit
-
 _LENGTH_STEP = 5.0  # cm between the lengths at which a smooth curve is listed
 
 
-def natural_mortality(fit: "Fit", lengths: Any, robust: bool) -> pd.DataFrame:
+def natural_mortality(fit: FitLike, lengths: Any, robust: bool) -> pd.DataFrame:
     """Return M at length. See `Fit.natural_mortality`."""
     form, names = _mortality(fit).curves[0]
     places, at = fit.model.places(names), _lengths(fit, lengths, [form])
@@ -32,7 +30,7 @@ def natural_mortality(fit: "Fit", lengths: Any, robust: bool) -> pd.DataFrame:
 
 
 def fishing_mortality(
-    fit: "Fit", lengths: Any, months: Any, regions: Any, robust: bool
+    fit: FitLike, lengths: Any, months: Any, regions: Any, robust: bool
 ) -> pd.DataFrame:
     """Return F by fleet, region, month and length. See `Fit.fishing_mortality`."""
     model, grid, mortality = fit.model, fit.model.grid, _mortality(fit)
@@ -78,7 +76,7 @@ def fishing_mortality(
 
 
 def with_errors(
-    fit: "Fit", function: Callable[[Floats], Floats], robust: bool, used: list[str] | None = None
+    fit: FitLike, function: Callable[[Floats], Floats], robust: bool, used: list[str] | None = None
 ) -> tuple[Floats, Floats]:
     """Return a function of the parameters at the estimate, and its standard errors.
 
@@ -118,7 +116,7 @@ def positive_columns(rate: Floats, log_se: Floats) -> dict[str, Floats]:
     return {"estimate": rate, "se": rate * log_se, **ends}
 
 
-def _mortality(fit: "Fit") -> Mortality:
+def _mortality(fit: FitLike) -> Mortality:
     if fit.model.mortality is None:
         raise InputError(
             "This fit is of movement only, so it has no mortality. Fit a model with "
@@ -127,7 +125,7 @@ def _mortality(fit: "Fit") -> Mortality:
     return fit.model.mortality
 
 
-def _lengths(fit: "Fit", given: Any, forms: list[Constant]) -> Floats:
+def _lengths(fit: FitLike, given: Any, forms: list[Constant]) -> Floats:
     """Return the lengths asked for, or enough to show these curves: NaN if they are flat."""
     if given is not None:
         several = isinstance(given, Iterable) and not isinstance(given, str)

@@ -33,7 +33,7 @@ CAUSES = ("coast", "edge", "split", "cells")
 
 def cohort_distances(kalman: Objective, grid_theta: Floats, kalman_theta: Floats) -> pd.DataFrame:
     """Return the table that `CrossCheck.cohorts` describes."""
-    model, data, grid = kalman.model, kalman._data, kalman.model.grid
+    model, data, grid = kalman.model, kalman.observations, kalman.model.grid
     parts = [_of_tags(data.tags)] if data.tags else []
     parts += [_of_tracks(data.tracks)] if data.tracks else []
     table = pd.concat(parts, ignore_index=True)
@@ -42,7 +42,7 @@ def cohort_distances(kalman: Objective, grid_theta: Floats, kalman_theta: Floats
     side, cell = np.nonzero(grid.neighbours >= 0)
     links = (np.ones(len(cell)), (cell, grid.neighbours[side, cell]))
     graph = sparse.csr_matrix(links, shape=(grid.n_cells, grid.n_cells))
-    engine: Any = kalman._engine
+    engine: Any = kalman.engine
     columns = [table[name].to_numpy(float) for name in ("x", "y", "time", "length")]
     until = (table["time"] + table["days"]).to_numpy()
     own, same = (engine.moments(theta, *columns, until) for theta in (kalman_theta, grid_theta))

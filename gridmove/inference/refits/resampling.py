@@ -170,6 +170,6 @@ def _hold_out(releases: _Releases, held: list[int], threads: int | None) -> Reco
     whole = Objective(fit.model, fit.tags, fit.tracks, **fit.settings, threads=threads)
     if missing := [name for name in whole.names if name not in trained.estimate]:
         raise InputError(f"The other releases say nothing of {missing[0]}. Use other folds.")
-    clusters = whole._engine.term_cluster
-    terms = whole._evaluate(validation.as_vector(trained.estimate, whole.names), False).terms
+    clusters = whole.term_cluster
+    terms = whole.evaluate(validation.as_vector(trained.estimate, whole.names), False).terms
     return outcome(trained) | {"held_out": terms[: len(clusters)][np.isin(clusters, held)].sum()}

@@ -25,6 +25,7 @@ from gridmove.population.ages.compositions import Compositions
 from gridmove.population.ages.model import AgeModel
 from gridmove.population.ages.objective import AgeAudit, AgeObjective
 from gridmove.population.ages.scenarios import Yield
+from gridmove.stats.details import Details
 from gridmove.stats.uncertainty import Z95, delta_method
 
 
@@ -52,6 +53,7 @@ class AgeFit(Estimates):
     converged: bool
     message: str
     evaluations: int
+    details: Details = field(default_factory=Details)
 
     @property
     def stock(self) -> AgeModel:
@@ -62,11 +64,6 @@ class AgeFit(Estimates):
     def audit(self) -> AgeAudit:
         """What became of each row of catch, lengths and tags."""
         return self.objective.audit
-
-    @property
-    def robust_parameters(self) -> pd.DataFrame:
-        """Like `parameters`, from `robust_covariance`."""
-        return self._table(self.robust_covariance)
 
     def summary(self) -> str:
         """Return the estimates and the audit as text."""

@@ -189,13 +189,14 @@ class AgeObjective(Objective):
         self._threads = None if threads is None else validation.whole(threads, "threads", 1)
         self.stock, self.model, self.catch, self.lengths = stock, stock.model, catch, lengths
         self.tags, self.tracks, chosen = tags, tracks, families(stock, likelihood)
-        self._engine = self._population = PopulationEngine(
+        self.engine = self._population = PopulationEngine(
             stock, (catch, lengths, tags, tracks), chosen, self._threads or usable_cores()
         )
         self.names, self._lock = self._population.names, threading.Lock()
-        self._priors = checked_priors(priors, self.names)
-        self.settings = {"likelihood": chosen, "priors": self._priors}
-        self.start, self._scales = self._starts({})
+        self.term_cluster = self.engine.term_cluster
+        self.priors = checked_priors(priors, self.names)
+        self.settings = {"likelihood": chosen, "priors": self.priors}
+        self.start, self.scales = self._starts({})
 
     def _starts(self, given: dict[str, float]) -> tuple[Floats, Floats]:
         with self._lock:

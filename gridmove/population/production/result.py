@@ -1,6 +1,6 @@
 """The result of fitting the surplus production model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from gridmove.inference.estimates import Estimates
 from gridmove.population.production import diagnostics
 from gridmove.population.production.model import SurplusProduction
 from gridmove.population.production.posterior import Posterior
+from gridmove.stats.details import Details
 from gridmove.stats.uncertainty import Z95
 
 
@@ -48,6 +49,7 @@ class ProductionFit(Estimates):
     converged: bool
     message: str
     _posterior: Posterior
+    details: Details = field(default_factory=Details)
 
     def __repr__(self) -> str:
         table = self.parameters.rename_axis(None).to_string(float_format="{:.3f}".format)

@@ -75,8 +75,8 @@ def test_the_gradient_of_simpler_stocks(settings):
     theta = np.array([VALUES[name] for name in objective.names])
     gradient = objective.value_and_gradient(theta)[1]
     # A few directions, in each of which every parameter matters.
-    ways = np.random.default_rng(0).normal(size=(4, len(theta))) * objective._scales
-    ways /= np.maximum(np.abs(gradient * objective._scales), 1)
+    ways = np.random.default_rng(0).normal(size=(4, len(theta))) * objective.scales
+    ways /= np.maximum(np.abs(gradient * objective.scales), 1)
     expected = differences(lambda x: objective.value(theta + x @ ways), np.zeros(4), 1e-4)
     np.testing.assert_allclose(ways @ gradient, expected, rtol=1e-5, atol=1e-5)
 
