@@ -11,15 +11,15 @@ from scipy import sparse
 from gridmove.errors import InputError
 from gridmove.propagation import krylov
 from gridmove.propagation.batch import Batch, Solver, scipy_trajectories
+from gridmove.propagation.chain import FAR_TAIL, MOST_JUMPS, SparseChain
 from gridmove.propagation.cuda import multiply as on_device
 from gridmove.propagation.cuda.device import Device
-from gridmove.propagation.poisson import SMALLEST, count_terms, instant_weights
+from gridmove.propagation.poisson import SMALLEST
 from gridmove.propagation.threads import usable_cores
 
 SOLVERS: dict[str, Solver] = {"krylov": krylov.trajectories, "expm_multiply": scipy_trajectories}
 METHODS = ("uniformization", *SOLVERS)
 BACKENDS = ("cpu", "cupy")
-_MOST_JUMPS = 1e7
 _ENTRIES_AT_ONCE = 2_000_000
 
 
@@ -97,30 +97,22 @@ def _checked(generator: Any, p: ArrayLike, t: float) -> tuple[sparse.csr_array, 
         raise InputError("The generator or p holds NaN or infinity. Give finite numbers.")
     if not (isinstance(t, Real) and 0 <= t < math.inf):
         raise InputError(f"t is {t!r}. Give one finite time of at least 0.")
-    if (jumps := t * np.abs(matrix.data).max(initial=0)) > _MOST_JUMPS:
+    if (jumps := t * np.abs(matrix.data).max(initial=0)) > MOST_JUMPS:
         raise InputError(
-            f"t times the greatest rate is {jumps:.3g}, and the limit is {_MOST_JUMPS:g}. Check "
+            f"t times the greatest rate is {jumps:.3g}, and the limit is {MOST_JUMPS:g}. Check "
             "that t is in the unit of the rates."
         )
     return matrix, start
 
 
 def _uniformize(matrix: sparse.csr_array, rows: NDArray, backend: str) -> NDArray:
-    rate = max(-matrix.diagonal().min(), 1e-3)
-    jump = sparse.csr_array(matrix.T / rate + sparse.eye_array(matrix.shape[0]))
-    if jump.data.min(initial=0) < -1e-15 or jump.sum(axis=0).max() > 1 + 1e-9:
+    chain = SparseChain(matrix)
+    between = matrix - sparse.diags_array(matrix.diagonal())
+    if between.data.min(initial=0) < -1e-15 * chain.rate or chain.jump.sum(axis=1).max() > 1 + 1e-9:
         raise InputError(
             "Uniformization needs rates that are not negative, in rows that add up to 0 or less. "
             "Use method='krylov' for other matrices."
         )
-    jump.data = np.maximum(jump.data, 0)
-    n = count_terms(rate, SMALLEST)[0]
-    weights, term = np.empty(n + 1), rows.T
-    instant_weights(rate, n, weights)
     if backend == "cupy":
-        return on_device.series(jump, rows, weights)
-    total = weights[0] * term
-    for weight in weights[1:]:
-        term = jump @ term
-        total += weight * term
-    return total.T
+        return on_device.series(sparse.csr_array(chain.jump.T), rows, chain.weights(1.0, FAR_TAIL))
+    return chain.advance(rows, tolerance=FAR_TAIL)

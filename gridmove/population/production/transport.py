@@ -5,44 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.stats import poisson
 
 from gridmove._core.types import Floats
+from gridmove.propagation.chain import SparseChain
 
-_TAIL = 1e-12
 _FEW_PLACES = 100  # up to here, whole matrices are quicker than the series
 _SPARE = 12  # random directions beyond the rank that is expected
 
 Step = Sequence[sparse.csr_array]  # each month's generator times its length in years
 
 
-class _Exponential:
-    """The uniformization series of one matrix, prepared once. It has no negative term."""
-
-    def __init__(self, rates: sparse.csr_array) -> None:
-        mean = max(-rates.diagonal().min(), 1e-3)
-        self._jump = sparse.csr_array(rates / mean + sparse.eye_array(rates.shape[0]))
-        self._transposed = sparse.csr_array(self._jump.T)
-        weights = poisson.pmf(np.arange(poisson.isf(_TAIL, mean) + 1), mean)
-        self._weights = weights / weights.sum()  # so that cutting the series loses no fish
-
-    def apply(self, columns: Floats, forward: bool) -> Floats:
-        jump, total = self._transposed if forward else self._jump, self._weights[0] * columns
-        for weight in self._weights[1:]:
-            columns = jump @ columns
-            total += weight * columns
-        return total
-
-
-def _through(months: Sequence[_Exponential], columns: Floats, forward: bool) -> Floats:
+def _through(months: Sequence[SparseChain], columns: Floats, forward: bool) -> Floats:
+    rows = columns.T
     for month in months if forward else months[::-1]:
-        columns = month.apply(columns, forward)
-    return columns
+        rows = month.advance(rows, backward=not forward)
+    return rows.T
 
 
 def matrix(step: Step) -> Floats:
     """Return one step's M: the share of each row's fish that ends in each column."""
-    return _through([_Exponential(rates) for rates in step], np.eye(step[0].shape[0]), False)
+    return _through([SparseChain(rates) for rates in step], np.eye(step[0].shape[0]), False)
 
 
 class Transport:
@@ -59,7 +41,7 @@ class Transport:
                 sparse.block_diag([step[k] if k < len(step) else still for step in some], "csr")
                 for k in range(max(map(len, some)))
             ]
-            self._groups.append((slice(first, first + size), [_Exponential(b) for b in blocks]))
+            self._groups.append((slice(first, first + size), [SparseChain(b) for b in blocks]))
         self._matrices = None
         if steps and n <= _FEW_PLACES:
             self._matrices = np.empty((len(steps), n, n))
@@ -94,7 +76,7 @@ class Sketch:
         self.factors: list[Factors] = []
         random, rank = np.random.default_rng(0), 32
         for step in steps:
-            months = [_Exponential(rates) for rates in step]
+            months = [SparseChain(rates) for rates in step]
             self.factors.append(_factors(months, area, tolerance, rank + _SPARE, random))
             rank = self.factors[-1].origin.shape[1]
 
@@ -108,7 +90,7 @@ class Sketch:
 
 
 def _factors(
-    months: list[_Exponential],
+    months: list[SparseChain],
     area: Floats,
     tolerance: float,
     width: int,

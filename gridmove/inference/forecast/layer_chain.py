@@ -1,0 +1,168 @@
+"""Tagged fish followed through a model's layers, outside the likelihood. Times are in days."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridmove._core.calendar import DAYS_PER_YEAR
+from gridmove._core.types import Floats, Ints
+from gridmove.model.model import Model
+from gridmove.model.rates.losses import fleet_rates
+from gridmove.model.rates.movement import MovementRates, lattice_of
+from gridmove.propagation.chain import Chain
+from gridmove.propagation.lattice import Lattice
+
+_VALUES_AT_ONCE = 500_000  # rows times states in one stage
+
+
+def state_lattice(model: Model) -> Lattice:
+    """Return the layout of a model's states."""
+    return lattice_of(model.grid)
+
+
+def switching(model: Model, theta: Floats) -> Floats:
+    """Return the rates a year from each behaviour to each other one."""
+    return np.zeros((1, 1))
+
+
+def release_shares(model: Model, theta: Floats) -> Floats:
+    """Return the share of each behaviour among fish that have just been released."""
+    return np.ones(1)
+
+
+def in_cells(model: Model, theta: Floats, cells: Ints) -> Floats:
+    """Return the distribution over states of fish just released in each of some cells."""
+    shares = release_shares(model, theta)
+    p = np.zeros((len(cells), len(shares), model.grid.n_cells))
+    p[np.arange(len(cells)), :, cells] = shares
+    return p.reshape(len(cells), len(shares) * model.grid.n_cells)
+
+
+def by_behaviour(model: Model, values: Floats) -> Floats:
+    """Split a last axis of states into behaviours and cells."""
+    n = model.grid.n_cells
+    return values.reshape(*values.shape[:-1], values.shape[-1] // n, n)
+
+
+def by_cell(model: Model, values: Floats) -> Floats:
+    """Sum a last axis of states over the behaviours."""
+    return by_behaviour(model, values).sum(axis=-2)
+
+
+class LayerChain(Chain):
+    """A model's chain in one layer, with an operator for each length state. Rates are per day.
+
+    Attributes
+    ----------
+    catch : numpy.ndarray
+        F per day, as (lengths, fleets, states). Without `deaths` there are no fleets.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        theta: Floats,
+        layer: int,
+        lengths: Floats,
+        deaths: bool = True,
+        sheds: bool = True,
+        threads: int = 1,
+    ) -> None:
+        lattice, layers = state_lattice(model), np.full(len(lengths), layer)
+        movement = MovementRates(model, lattice, layers, lengths)
+        moves = movement.forward(theta)
+        moves /= DAYS_PER_YEAR
+        self.catch, losses, uniform = np.zeros((len(lengths), 0, len(lattice.slots))), None, 0.0
+        if model.mortality is not None and deaths:
+            rates = fleet_rates(model, lattice, layers, lengths)
+            rows = rates.forward(theta).rows.reshape(-1, len(lengths), lattice.size) / DAYS_PER_YEAR
+            self.catch, losses = rows[..., lattice.slots].swapaxes(0, 1), rows.sum(axis=0)
+            uniform = (rates.natural + rates.shedding * sheds) / DAYS_PER_YEAR
+        switches = switching(model, theta) / DAYS_PER_YEAR
+        super().__init__(lattice, moves, movement.layer, losses, uniform, switches, threads)
+
+
+class Stage:
+    """Some groups of fish in one layer. Times are in days since 1970.
+
+    Attributes
+    ----------
+    layer : int
+    groups, start, end : numpy.ndarray
+        Their numbers, and the part of the layer through which each is followed.
+    """
+
+    def __init__(
+        self,
+        chain: LayerChain,
+        layer: int,
+        groups: Ints,
+        p: Floats,
+        op: Ints,
+        start: Floats,
+        end: Floats,
+    ) -> None:
+        self.layer, self.groups, self.start, self.end = layer, groups, start, end
+        self._chain, self._p, self._op = chain, p, op
+        self._after: Floats | None = None
+
+    @property
+    def catch(self) -> Floats:
+        """F per day, as (groups, fleets, states)."""
+        return self._chain.catch[self._op]
+
+    def read(self, place: ArrayLike, start: ArrayLike, end: ArrayLike) -> Floats:
+        """Return the days that groups spend in each state, in the parts of intervals in this stage.
+
+        `place` is among `groups`. Where `start` is NaN, the reading is of where they are at `end`.
+        Each call runs the series again, so ask for everything in one.
+        """
+        place, start, end = (x.ravel() for x in np.broadcast_arrays(place, start, end))
+        opens, n = self.start[place], len(self.groups) * (self._after is None)
+        low, high = (np.clip(x, opens, self.end[place]) - opens for x in (start, end))
+        out = self._chain.read(
+            self._p,
+            np.append(np.arange(n), place).astype(np.int64),
+            np.append(np.full(n, np.nan), low),
+            np.append((self.end - self.start)[:n], high),
+            self._op,
+        )
+        if n:
+            self._after = out[:n]
+        return out[n:]
+
+    def after(self) -> Floats:
+        """Return where the groups are at the end."""
+        if self._after is None:
+            self._after = self._chain.advance(self._p, self.end - self.start, self._op)
+        return self._after
+
+
+def follow(
+    model: Model,
+    theta: Floats,
+    p: Floats,
+    released: Floats,
+    length: Floats,
+    until: Floats,
+    deaths: bool = True,
+    threads: int = 1,
+) -> Iterator[Stage]:
+    """Move each row of `p`, in place, from its release until a time, and yield every stage."""
+    timeline = model.timeline
+    first = timeline.holding(released)
+    last = np.maximum(timeline.ending(until), first)
+    for layer in range(first.min(), last.max() + 1):
+        if not len(live := np.flatnonzero((first <= layer) & (layer <= last))):
+            continue
+        lengths = model.length_state(length[live], released[live], np.full(len(live), layer))
+        distinct, op = np.unique(lengths, return_inverse=True)
+        chain = LayerChain(model, theta, layer, distinct, deaths, threads=threads)
+        start = np.maximum(released[live], timeline.start(layer))
+        end = np.clip(until[live], start, timeline.end(layer))
+        parts = min(len(live) * p.shape[1] // _VALUES_AT_ONCE + 1, len(live))
+        for j in np.array_split(np.argsort(op, kind="stable"), parts):
+            stage = Stage(chain, layer, live[j], p[live[j]], op[j], start[j], end[j])
+            yield stage
+            p[live[j]] = stage.after()
