@@ -27,9 +27,9 @@ from gridmove.propagation.schedule import (
     UnresolvedError,
     levels,
     owners,
-    term_slopes,
     within,
 )
+from gridmove.propagation.seeding import Score
 
 _NOISE = 2e-15  # of a state's largest value, in each leg
 # The greatest share of a probability that this noise may be. The noise sits where the state is
@@ -95,23 +95,28 @@ class General:
         return 8.0 * (3 * len(self._origin) * states + 20 * at_once + 3 * points**3)
 
     def evaluate(
-        self, rates: Rates, ops: Operators, gradient: Rates | None, ceiling: float = math.inf
+        self,
+        rates: Rates,
+        ops: Operators,
+        score: Score,
+        gradient: Rates | None,
+        ceiling: float = math.inf,
     ) -> Floats:
-        """Return log S for each term, and add the result's gradient to `gradient` if given."""
+        """Return log S for each term, and add the score's gradient to `gradient` if given."""
         plan = self.schedule
         points = _count_points(float(np.max(ops.rate[plan.leg_op] * plan.leg_time)))
         if points > _MOST_POINTS:
             raise ParameterError(
                 "The rates are too high for this method. Use the default, method='uniformization'."
             )
-        run = _Run(self, rates, _clock(points))
+        run = _Collocation(self, rates, _clock(points))
         size = max(_VALUES_AT_ONCE // (points * len(self.lattice.slots)), 1)
         groups = [level[i : i + size] for level in self._levels for i in range(0, len(level), size)]
         for legs in groups:
             run.forward(legs)
         log_sums = run.add_up()
         if gradient is not None:
-            seeds = run.seeds(log_sums, gradient)
+            seeds = run.seeds(log_sums, score.slopes(log_sums), gradient)
             for legs in reversed(groups):
                 run.adjoint(legs, seeds, gradient)
         return log_sums
@@ -123,7 +128,7 @@ def _count_points(jumps: float) -> int:
     return int(orders[0] + np.sum(ive(orders, jumps) > 1e-16) + 1)
 
 
-class _Run:
+class _Collocation:
     """One evaluation. Densities are rescaled after each leg, and `level` keeps the log scale."""
 
     def __init__(self, owner: General, rates: Rates, clock: _Clock) -> None:
@@ -222,10 +227,10 @@ class _Run:
             raise UnresolvedError(np.flatnonzero(lost))
         return top + np.log(np.maximum(sums, 1e-300))
 
-    def seeds(self, log_sums: Floats, gradient: Rates) -> Floats:
-        """Return the result's slope by each probe's value, and set its gradient by the scales."""
+    def seeds(self, log_sums: Floats, slopes: Floats, gradient: Rates) -> Floats:
+        """Return the score's slope by each probe's value, and set its gradient by the scales."""
         plan, term = self.plan, self.plan.probe_term
-        seeds = term_slopes(plan, log_sums)[term] * np.exp(self.log_units - log_sums[term])
+        seeds = slopes[term] * np.exp(self.log_units - log_sums[term])
         gradient.log_scales[plan.probe_scale] = seeds * self.values
         return seeds
 

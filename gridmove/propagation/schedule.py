@@ -6,8 +6,8 @@ by a window. The legs that descend from one start form a *tree*. A forward tree 
 from one cell. A backward tree carries, from zero, the value of a source row gathered over time.
 
 A *probe* reads a leg's state, at an instant or integrated over an interval, in one slot or weighted
-by a row and a window. A *term* adds up scaled probes of one tree to S. The result is minus the
-weighted sum of log S, or of log(1 - S), over all terms.
+by a row and a window. A *term* adds up scaled probes of one tree to S. A propagator returns each
+log S, and takes from a score the slopes by them: see seeding.py.
 """
 
 import heapq
@@ -40,6 +40,7 @@ class Schedule(NamedTuple):
     op_move: Ints
     op_loss: Ints
     tree_origin: Ints  # a slot, or NONE for a backward tree
+    tree_held: NDArray[np.bool_]  # read before the other trees, and seeded after them
     tree_legs: Ints
     tree_terms: Ints  # into `terms`
     leg_parent: Ints
@@ -57,8 +58,7 @@ class Schedule(NamedTuple):
     probe_start: Floats  # from the start of the leg
     probe_end: Floats
     terms: Ints
-    term_weight: Floats
-    term_complement: NDArray[np.bool_]
+    term_complement: NDArray[np.bool_]  # whether it is 1 - S that must be accurate, and not S
 
 
 class UnresolvedError(ArithmeticError):
@@ -93,11 +93,11 @@ class ScheduleBuilder:
 
     def __init__(self) -> None:
         whole = np.int64
-        self._trees = Table(origin=whole)
+        self._trees = Table(origin=whole, held=bool)
         self._legs = Table(
             tree=whole, parent=whole, op=whole, time=float, source=whole, window=whole
         )
-        self._terms = Table(weight=float, complement=bool)
+        self._terms = Table(complement=bool)
         self._probes = Table(
             leg=whole, term=whole, start=float, end=float, slot=whole, row=whole, window=whole
         )
@@ -107,9 +107,9 @@ class ScheduleBuilder:
         """The number that the next leg will get."""
         return self._legs.size
 
-    def trees(self, origin: ArrayLike) -> Ints:
+    def trees(self, origin: ArrayLike, held: bool = False) -> Ints:
         """Add trees that start from a slot, or backward trees where `origin` is NONE."""
-        return self._trees.add(origin)
+        return self._trees.add(origin, held)
 
     def legs(
         self,
@@ -123,9 +123,9 @@ class ScheduleBuilder:
         """Add legs in the order of their trees, parents first. A tree with windows is a chain."""
         return self._legs.add(tree, parent, op, time, source, window)
 
-    def terms(self, weight: ArrayLike, complement: bool = False) -> Ints:
+    def terms(self, count: int, complement: bool = False) -> Ints:
         """Add terms, each of which needs at least one probe."""
-        return self._terms.add(weight, complement)
+        return self._terms.add(np.full(count, complement))
 
     def probes(
         self,
@@ -156,6 +156,7 @@ class ScheduleBuilder:
             op_move=np.array(op_move, dtype=np.int64),
             op_loss=np.array(op_loss, dtype=np.int64),
             tree_origin=self._trees["origin"],
+            tree_held=self._trees["held"],
             tree_legs=np.searchsorted(legs["tree"], np.arange(n_trees + 1)),
             tree_terms=np.searchsorted(term_tree[terms], np.arange(n_trees + 1)),
             leg_parent=legs["parent"],
@@ -173,7 +174,6 @@ class ScheduleBuilder:
             probe_start=probes["start"][order],
             probe_end=probes["end"][order],
             terms=terms,
-            term_weight=self._terms["weight"],
             term_complement=self._terms["complement"],
         )
 
@@ -238,18 +238,3 @@ def subset(schedule: Schedule, trees: Ints) -> tuple[Schedule, Ints]:
         new[name] = number[new[name]]
     new["terms"] = np.arange(len(terms))
     return Schedule(**new), terms
-
-
-def term_slopes(schedule: Schedule, log_sums: Floats) -> Floats:
-    """Return the result's slope by each term's log S."""
-    with np.errstate(over="ignore", divide="ignore"):
-        odds = np.where(schedule.term_complement, -1 / np.expm1(-log_sums), 1.0)
-    return -schedule.term_weight * odds
-
-
-def term_values(schedule: Schedule, log_sums: Floats) -> Floats:
-    """Return each term's part of the result, given its log S."""
-    logs = log_sums.copy()
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        logs[schedule.term_complement] = np.log(-np.expm1(logs[schedule.term_complement]))
-    return -schedule.term_weight * logs

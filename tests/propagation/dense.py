@@ -3,8 +3,12 @@
 import numpy as np
 from scipy.linalg import expm
 
+from gridmove.likelihood.scores.multinomial import Multinomial
 from gridmove.propagation.lattice import make_lattice, spread
 from gridmove.propagation.schedule import NONE, Rates, ScheduleBuilder, owners
+
+WEIGHTS = np.array([2.0, -1.5, 1.0, 0.5, 30.0, -20.0])
+SCORE = Multinomial(WEIGHTS, np.arange(6) >= 4)
 
 
 def random_problem(seed, shape=(4, 5), wraps=False, speed=30.0):
@@ -28,8 +32,8 @@ def random_problem(seed, shape=(4, 5), wraps=False, speed=30.0):
     a, b, c = plan.legs(branching, [NONE, 0, 0], [0, 1, 2], [0.05, 0.08, 0.03])
     d, e, f = plan.legs(chain, [NONE, 3, 4], [2, 2, 0], [0.02, 0.0, 0.04], window=[0, 1, NONE])
     g, h, i = plan.legs(backward, [NONE, 6, 6], [1, 0, 2], [0.08, 0.06, 0.07], source=[1, 3, 2])
-    point, wide, track, value = plan.terms([2.0, -1.5, 1.0, 0.5])
-    never, early = plan.terms([30.0, -20.0], complement=True)
+    point, wide, track, value = plan.terms(4)
+    never, early = plan.terms(2, complement=True)
     plan.probes(
         [a, b, b], point, [0.01, 0.0, 0.03], [0.02, 0.08, 0.03], slot=[slot(), *[slot()] * 2]
     )

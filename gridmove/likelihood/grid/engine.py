@@ -11,6 +11,7 @@ from gridmove.likelihood.grid.conventional import add_tags
 from gridmove.likelihood.grid.hidden_markov import add_tracks
 from gridmove.likelihood.grid.plan import Plan, totals
 from gridmove.likelihood.observations.study import Observations
+from gridmove.likelihood.scores.multinomial import Multinomial
 from gridmove.model.rates.layers import find_layers
 from gridmove.model.rates.losses import Losses, LossRates
 from gridmove.model.rates.movement import MovementRates
@@ -27,7 +28,6 @@ from gridmove.propagation.schedule import (
     UnresolvedError,
     share_out,
     subset,
-    term_values,
 )
 from gridmove.propagation.simd import aligned_zeros
 from gridmove.stats.optimise import Evaluation
@@ -74,6 +74,7 @@ class GridEngine:
         self.term_cluster, self.term_row, self.term_track = (
             plan.labels[name][kept] for name in ("cluster", "row", "track")
         )
+        self.score = Multinomial(plan.labels["weight"][kept], self.schedule.term_complement)
         self.method = method
         self._propagator = _propagator(lattice, self.schedule, method, backend, threads)
         self._points, self._reported = plan.points["probe"], plan.reported["probe"]
@@ -121,7 +122,7 @@ class GridEngine:
         self._check_speed(ops)
         d = self._zero_gradient(rates) if differentiate else None
         try:
-            log_sums = self._propagator.evaluate(rates, ops, d, ceiling)
+            log_sums = self._propagator.evaluate(rates, ops, self.score, d, ceiling)
         except UnresolvedError as error:
             remedy = "Check those rows, or start from other values."
             if self.method in SOLVERS:
@@ -130,7 +131,7 @@ class GridEngine:
                 f"{self._name(error.terms)}: at these parameters the probability is below what "
                 f"method={self.method!r} can resolve. {remedy}"
             ) from None
-        terms = term_values(self.schedule, log_sums)
+        terms = self.score.values(log_sums)
         if not np.isfinite(terms).all():
             raise ParameterError(
                 f"{self._name(np.flatnonzero(~np.isfinite(terms)))}: at these parameters that "

@@ -81,7 +81,7 @@ class Plan:
         self.points = Table(probe=whole, op=whole, fleet=whole, cell=whole)
         self.factors = Table(probe=whole, factor=float)
         self.reported = Table(probe=whole, group=whole)
-        self.labels = Table(cluster=whole, row=whole, track=whole)
+        self.labels = Table(cluster=whole, row=whole, track=whole, weight=float)
         self._n_fleets = len(model.mortality.fleets) if model.mortality else 0
         self._loss_by = model.mortality.loss_by if model.mortality else None
         # The fleet whose row sums reported catches, up to a factor that `report` adds.
@@ -104,8 +104,8 @@ class Plan:
         complement: bool = False,
     ) -> Ints:
         """Add terms, each with the release that it belongs to, and its row of tags or its track."""
-        self.labels.add(cluster, row, track)
-        return self.builder.terms(np.broadcast_to(weight, len(cluster)), complement)
+        self.labels.add(cluster, row, track, weight)
+        return self.builder.terms(len(cluster), complement)
 
     def catches(
         self,

@@ -32,10 +32,13 @@ from gridmove.propagation.cpu.stencil import (
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.poisson import instant_weights
 from gridmove.propagation.schedule import NONE, Rates, Schedule
+from gridmove.propagation.seeding import Rule
 
 # The gradient's bound on the cut series may be this many times the value's.
 _FORWARD_SLACK = 10.0
 _BACKWARD_SLACK = 30.0
+# What a task does: find its terms, or run its trees back from known slopes, or both in turn.
+READ, SEED, READ_AND_SEED = range(3)
 
 
 class Tasks(NamedTuple):
@@ -56,6 +59,25 @@ class Buffer(NamedTuple):
 
     sums: NDArray
     rows: NDArray
+
+
+class Shelf(NamedTuple):
+    """What held trees keep between being read and being seeded. A tree with no room runs again."""
+
+    first: NDArray  # each tree's first row, or NONE
+    excess: NDArray  # for each tree
+    states: NDArray  # rows as in `Work`
+    legs: NDArray
+
+
+@routine
+def _copy_legs(
+    states: NDArray, legs: NDArray, from_states: NDArray, from_legs: NDArray, count: int
+) -> None:
+    for j in range(count):
+        vectors.copy(states[j], from_states[j])
+        for column in range(legs.shape[1]):
+            legs[j, column] = from_legs[j, column]
 
 
 @routine
@@ -85,9 +107,7 @@ def _seed_readers(
             gradient.log_scales[plan.probe_scale[probe]] = 0.0
             if found.unresolved[term] or found.log_sums[term] == -math.inf:
                 continue
-            slope = -plan.term_weight[term]  # of the result, by log S
-            if plan.term_complement[term]:
-                slope /= -math.expm1(-found.log_sums[term])
+            slope = found.slopes[term]
             share = math.exp(found.log_probes[probe] - found.log_sums[term])
             gradient.log_scales[plan.probe_scale[probe]] = slope * share
             seed = slope * math.exp(found.log_units[probe] - found.log_sums[term])
@@ -206,15 +226,31 @@ def run_task(
     tasks: Tasks,
     buffer: Buffer,
     gradient: Rates,
+    shelf: Shelf,
+    rule: Rule,
+    table: NDArray,
     task: int,
-    differentiate: bool,
+    job: int,
 ) -> None:
     """Run each tree of a task forward, and at once back, while its series are in the cache."""
     work.loaded[0] = NONE
     common = pin(lattice), pin(plan), pin(rates), pin(ops), pin(work), pin(found)
     for tree in range(tasks.trees[task, 0], tasks.trees[task, 1]):
-        excess = run_forward(*common, tree, differentiate)
-        if differentiate:
+        row, count = shelf.first[tree], plan.tree_legs[tree + 1] - plan.tree_legs[tree]
+        if job == SEED and row != NONE:
+            _copy_legs(work.states, work.legs, shelf.states[row:], shelf.legs[row:], count)
+            excess = shelf.excess[tree]
+            for j in range(count):
+                work.kept[j, 0] = 0
+        else:
+            excess = run_forward(*common, tree, job != READ)
+        if job == READ and row != NONE:
+            _copy_legs(shelf.states[row:], shelf.legs[row:], work.states, work.legs, count)
+            shelf.excess[tree] = excess
+        if job == READ_AND_SEED:
+            terms = plan.terms[plan.tree_terms[tree] : plan.tree_terms[tree + 1]]
+            rule(terms, found.log_sums, table, found.slopes)
+        if job != READ:
             _run_adjoint(*common, pin(tasks), pin(buffer), pin(gradient), tree, excess)
 
 

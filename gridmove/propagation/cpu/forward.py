@@ -48,6 +48,7 @@ class Readings(NamedTuple):
     log_units: NDArray  # what turns a probe of the rescaled state into a part of S
     log_sums: NDArray
     log_errors: NDArray
+    slopes: NDArray  # of the score, by each log S
     unresolved: NDArray  # S is below the range of a double, and `log_sums` is only a bound
 
 

@@ -13,15 +13,8 @@ from scipy.special import gammaln, logsumexp, xlogy
 from gridmove._core.types import Floats
 from gridmove.propagation.cpu.forward import Operators
 from gridmove.propagation.lattice import Lattice, links, window_places
-from gridmove.propagation.schedule import (
-    NONE,
-    Rates,
-    Schedule,
-    UnresolvedError,
-    owners,
-    term_slopes,
-    term_values,
-)
+from gridmove.propagation.schedule import NONE, Rates, Schedule, UnresolvedError, owners
+from gridmove.propagation.seeding import Score
 
 _ACCURACY = 30.0  # the series goes on until more terms change log S by less than exp(-30)
 _MOST_VALUES = 2e8  # in all the series of a term, which are kept for the adjoint
@@ -49,7 +42,7 @@ def _probe_weights(rate: float, start: float, end: float, n: int) -> Floats:
     return np.array(parts) - math.log(rate)
 
 
-class _Path:
+class _Lineage:
     """The legs from a tree's start to one term's probes, with `extra` steps beyond the usual."""
 
     def __init__(
@@ -162,21 +155,17 @@ def solve(
     rates: Rates,
     ops: Operators,
     term: int,
-    gradient: Rates | None,
-) -> float:
-    """Return a term's log S, and add its part of the result's gradient to `gradient` if given."""
+) -> _Lineage:
+    """Return the way to a term, with its `log_sum` accurate."""
     extra, last = 32, -math.inf
     while True:
-        path = _Path(lattice, plan, rates, ops, term, extra)
+        path = _Lineage(lattice, plan, rates, ops, term, extra)
         if path.log_sum == -math.inf:
             if extra > len(lattice.slots):  # enough steps to visit every cell
-                return -math.inf
+                return path
         elif path.log_sum - last < math.exp(-_ACCURACY) * max(-path.log_sum, 1.0):
-            break
+            return path
         extra, last = 2 * extra, path.log_sum
-    if gradient is not None:
-        path.add_gradient(term_slopes(plan, np.array(path.log_sum))[term], gradient)
-    return path.log_sum
 
 
 def rescue(
@@ -187,16 +176,21 @@ def rescue(
     log_sums: Floats,
     log_errors: Floats,
     unresolved: NDArray[np.bool_],
+    score: Score,
     gradient: Rates | None,
     ceiling: float,
 ) -> Floats:
     """Return `log_sums` with the unresolved terms solved.
 
-    If the result is sure to exceed `ceiling`, they are left as upper bounds, which is much quicker.
+    If the score is sure to exceed `ceiling`, they are left as upper bounds, which is much quicker.
     """
     lost = np.flatnonzero(unresolved)
     log_sums[lost] = np.logaddexp(log_sums[lost], log_errors[lost])
-    if len(lost) and not term_values(plan, log_sums).sum() > ceiling:
+    if len(lost) and not score.values(log_sums).sum() > ceiling:
         for term in lost.tolist():
-            log_sums[term] = solve(lattice, plan, rates, ops, term, gradient)
+            path = solve(lattice, plan, rates, ops, term)
+            log_sums[term] = path.log_sum
+            if gradient is not None and path.log_sum > -math.inf:
+                path.add_gradient(score.slopes(log_sums)[term], gradient)
+            del path  # frees its series before the next are made
     return log_sums

@@ -2,23 +2,35 @@
 
 import math
 import threading
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gridmove._core.types import Floats
+from gridmove._core.types import Floats, Ints
 from gridmove.propagation.compiled import kernel, pin
 from gridmove.propagation.cpu import logspace
-from gridmove.propagation.cpu.adjoint import Buffer, Tasks, drain_buffer, run_task
+from gridmove.propagation.cpu.adjoint import (
+    READ,
+    READ_AND_SEED,
+    SEED,
+    Buffer,
+    Shelf,
+    Tasks,
+    drain_buffer,
+    run_task,
+)
 from gridmove.propagation.cpu.forward import Operators, Readings, Work
 from gridmove.propagation.cpu.stencil import Inputs, rate_range
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.poisson import SMALLEST, count_terms
 from gridmove.propagation.schedule import NONE, Rates, Schedule, owners
+from gridmove.propagation.seeding import Score
 from gridmove.propagation.simd import aligned_zeros
 from gridmove.propagation.threads import run_ranges, run_tasks
 
 _KEPT_BYTES = 4 << 20  # series kept for the adjoint; beyond the cache, recomputing is quicker
+_SHELF_BYTES = 256 << 20  # states of held trees, which spare them a second forward pass
 _STRIDE_BYTES = 128 << 10
 _TASK_WORK = 150_000  # legs times slots
 
@@ -36,6 +48,11 @@ class Uniformization:
         self.threads = min(threads, len(self.tasks.trees))
         self._work: dict[int, Work] = {}
         self._buffers: list[Buffer] = []
+        self._held = schedule.tree_held[self.tasks.trees[:, 0]]
+        rows = np.diff(schedule.tree_legs) * schedule.tree_held
+        shelved = schedule.tree_held & (8 * lattice.size * np.cumsum(rows) <= _SHELF_BYTES)
+        self._shelf_first = np.where(shelved, np.cumsum(rows) - rows, NONE)
+        self._shelf_rows = int(rows[shelved].sum())
         readers = np.diff(schedule.leg_readers)
         dense = owners(schedule.leg_readers)[schedule.reader_slot == NONE]
         self._most_legs = int(np.diff(schedule.tree_legs).max())
@@ -50,19 +67,50 @@ class Uniformization:
         vectors = 2 * steps + 2 * self._most_legs + self._most_dense + 8
         buffer = 5 * self._most_ops + self._most_rows
         each = 8.0 * self.lattice.size * (vectors + 2 * buffer) + 8.0 * steps * self._most_readers
-        return self.threads * (each + _KEPT_BYTES)
+        return self.threads * (each + _KEPT_BYTES) + 8.0 * self.lattice.size * self._shelf_rows
 
     def evaluate(
-        self, rates: Rates, ops: Operators, gradient: Rates | None, ceiling: float = math.inf
+        self,
+        rates: Rates,
+        ops: Operators,
+        score: Score,
+        gradient: Rates | None,
+        ceiling: float = math.inf,
     ) -> Floats:
-        """Return log S for each term, and add the result's gradient to `gradient` if given."""
-        lattice, plan, tasks = self.lattice, self.schedule, self.tasks
-        jumps = float(np.max(ops.rate[plan.leg_op] * plan.leg_time))
-        longest = count_terms(jumps, SMALLEST)[0] + 2
+        """Return log S for each term, and add the score's gradient to `gradient` if given."""
+        lattice, plan = self.lattice, self.schedule
         n_probes, n_terms = len(plan.probe_term), len(plan.terms)
-        arrays = [*np.empty((3, n_probes)), *np.empty((2, n_terms)), np.empty(n_terms, bool)]
+        arrays = [*np.empty((3, n_probes)), *np.empty((3, n_terms)), np.empty(n_terms, bool)]
         found = Readings(*arrays)
-        differentiate, target = gradient is not None, rates if gradient is None else gradient
+        run = partial(self._run, rates, ops, score, found, rates if gradient is None else gradient)
+        if gradient is None:
+            run(np.arange(len(self.tasks.trees)), READ)
+        else:
+            run(np.flatnonzero(self._held), READ)
+            run(np.flatnonzero(~self._held), READ_AND_SEED)
+        sums = found.log_sums.copy(), found.log_errors, found.unresolved
+        log_sums = logspace.rescue(lattice, plan, rates, ops, *sums, score, gradient, ceiling)
+        if gradient is not None and self._held.any():
+            found.slopes[:] = score.slopes(log_sums)
+            run(np.flatnonzero(self._held), SEED)
+        return log_sums
+
+    def _run(
+        self,
+        rates: Rates,
+        ops: Operators,
+        score: Score,
+        found: Readings,
+        gradient: Rates,
+        chosen: Ints,
+        job: int,
+    ) -> None:
+        """Do a job for some tasks, and add their gradients in their order."""
+        lattice, plan, tasks, numbers = self.lattice, self.schedule, self.tasks, chosen.tolist()
+        if not numbers:
+            return
+        jumps = float(np.max(ops.rate[plan.leg_op] * plan.leg_time))
+        longest, rule, shelf = count_terms(jumps, SMALLEST)[0] + 2, score.rule, self._shelf
         # Taken out of `self`, so that an interrupted run leaves no half-filled buffer behind.
         free, self._buffers = self._buffers, []
         finished: dict[int, Buffer] = {}
@@ -72,35 +120,39 @@ class Uniformization:
             nonlocal turn
             while turn in finished:
                 buffer = finished.pop(turn)
-                drain_buffer(lattice, plan, ops, tasks, buffer, target, turn)
+                drain_buffer(lattice, plan, ops, tasks, buffer, gradient, numbers[turn])
                 free.append(buffer)
                 turn += 1
 
-        def work(worker: int, task: int) -> None:
+        def work(worker: int, place: int) -> None:
             space = self._workspace(worker, longest)
             try:
                 buffer = free.pop()
             except IndexError:
                 buffer = self._new_buffer()
             run_task(
-                lattice, plan, rates, ops, space, found, tasks, buffer, target, task, differentiate
-            )
-            if not differentiate:
+                lattice, plan, rates, ops, space, found, tasks, buffer, gradient,
+                shelf, rule, score.table, numbers[place], job,
+            )  # fmt: skip
+            if job == READ:
                 free.append(buffer)
                 return
-            finished[task] = buffer
+            finished[place] = buffer
             if draining.acquire(blocking=False):
                 try:
                     drain()
                 finally:
                     draining.release()
 
-        run_tasks(work, len(tasks.trees), self.threads)
+        run_tasks(work, len(numbers), self.threads)
         drain()
         self._buffers = free
 
-        sums = found.log_sums, found.log_errors, found.unresolved
-        return logspace.rescue(lattice, plan, rates, ops, *sums, gradient, ceiling)
+    @cached_property
+    def _shelf(self) -> Shelf:
+        first, rows = self._shelf_first, self._shelf_rows
+        states = aligned_zeros(max(rows, 1), self.lattice.size)
+        return Shelf(first, np.zeros(len(first)), states, np.zeros((rows, 7)))
 
     def _new_buffer(self) -> Buffer:
         size = self.lattice.size
@@ -165,7 +217,8 @@ def _split(plan: Schedule, size: int) -> Tasks:
     """Group neighbouring trees, which tend to share operators, and put the dearest group first."""
     n_legs = plan.tree_legs[-1]
     n_tasks = int(np.clip(n_legs * size // _TASK_WORK, 1, 256))
-    cuts = np.unique(np.searchsorted(plan.tree_legs, np.linspace(0, n_legs, n_tasks + 1)))
+    cuts = np.searchsorted(plan.tree_legs, np.linspace(0, n_legs, n_tasks + 1))
+    cuts = np.union1d(cuts, np.flatnonzero(np.diff(plan.tree_held)) + 1)
     order = np.argsort(-np.diff(plan.tree_legs[cuts]), kind="stable")
     leg_task = np.argsort(order)[owners(plan.tree_legs[cuts])]
 

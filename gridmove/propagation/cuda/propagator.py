@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridmove._core.types import Floats, Ints
 from gridmove.propagation.cpu import logspace
@@ -12,7 +13,8 @@ from gridmove.propagation.cuda.device import Device
 from gridmove.propagation.cuda.sweeps import Level, Sweeps
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.poisson import SMALLEST, count_terms, many_weights
-from gridmove.propagation.schedule import NONE, Rates, Schedule, levels, owners, term_slopes, within
+from gridmove.propagation.schedule import NONE, Rates, Schedule, levels, owners, within
+from gridmove.propagation.seeding import Score
 
 _FIRST_TOLERANCE = 1e-15  # for each leg. A backward tree's values are chances, so it suffices there
 _SHARE = 0.4  # of the free memory, for states and again for series
@@ -30,26 +32,41 @@ class Cuda:
         return 24.0 * steps * len(self.schedule.probe_term)
 
     def evaluate(
-        self, rates: Rates, ops: Operators, gradient: Rates | None, ceiling: float = math.inf
+        self,
+        rates: Rates,
+        ops: Operators,
+        score: Score,
+        gradient: Rates | None,
+        ceiling: float = math.inf,
     ) -> Floats:
-        """Return log S for each term, and add the result's gradient to `gradient` if given."""
+        """Return log S for each term, and add the score's gradient to `gradient` if given."""
         lattice, plan = self.lattice, self.schedule
         needed = (1 if gradient is None else 2) * (rates.moves.nbytes + rates.rows.nbytes)
         _require(needed, self.device.free_bytes(), "The rates")
         sweeps = Sweeps(self.device, lattice, plan, rates, ops, gradient is not None)
-        run = _Run(sweeps, _SHARE * self.device.free_bytes())
-        for trees in run.batches():
-            sweeps.hold(within(plan.tree_legs, trees)[0])
-            pending = trees
-            while len(pending):
-                pending = run.forward(pending)
+        run = _Batches(sweeps, _SHARE * self.device.free_bytes())
+        held, free = run.batches(plan.tree_held), run.batches(~plan.tree_held)
+        for trees in held:
+            run.read(trees)
+        # The last held batch's states can wait on the device, if they leave room for the others.
+        waiting = sweeps.set_aside() if held and run.is_small(held[-1]) else None
+        for trees in free:
+            run.read(trees)
             if gradient is not None:
-                run.adjoint(trees, gradient)
+                run.adjoint(trees, score, gradient)
+        found = run.log_sums.copy(), run.log_errors, run.unresolved
+        log_sums = logspace.rescue(lattice, plan, rates, ops, *found, score, gradient, ceiling)
         if gradient is not None:
+            for trees in reversed(held):
+                if waiting is None:
+                    run.read(trees)
+                else:
+                    sweeps.take_up(waiting)
+                    waiting = None
+                run.adjoint(trees, score, gradient)
             for total, part in ((gradient.moves, sweeps.d_moves), (gradient.rows, sweeps.d_rows)):
                 total += self.device.get(part) * lattice.occupied
-        found = run.log_sums, run.log_errors, run.unresolved
-        return logspace.rescue(lattice, plan, rates, ops, *found, gradient, ceiling)
+        return log_sums
 
 
 def _require(needed: float, free: float, what: str) -> None:
@@ -62,7 +79,7 @@ def _require(needed: float, free: float, what: str) -> None:
 
 def _runs(costs: Floats, budget: float, what: str) -> Iterator[slice]:
     """Split items, in order, into runs that each cost no more than the budget."""
-    _require(costs.max(), budget, what)
+    _require(costs.max(initial=0), budget, what)
     totals, start = np.append(0, np.cumsum(costs)), 0
     while start < len(costs):
         stop = int(np.searchsorted(totals, totals[start] + budget, side="right")) - 1
@@ -70,7 +87,7 @@ def _runs(costs: Floats, budget: float, what: str) -> Iterator[slice]:
         start = stop
 
 
-class _Run:
+class _Batches:
     """One evaluation: the error control of the CPU's forward pass, a whole tree at a time."""
 
     def __init__(self, sweeps: Sweeps, budget: float) -> None:
@@ -82,16 +99,29 @@ class _Run:
         self.mass = np.ones(len(plan.leg_op) + 1)
         self.level, self.error = np.zeros((2, len(plan.leg_op) + 1))
         self.values, self.log_units = np.zeros((2, len(plan.probe_term)))
-        self.log_sums, self.log_errors = np.zeros((2, len(plan.terms)))
+        # Until a term is read, the score is shown some chance for it, and its slope is not used.
+        self.log_sums, self.log_errors = np.full((2, len(plan.terms)), -1.0)
         self.unresolved = np.zeros(len(plan.terms), dtype=bool)
         self._dense = np.bincount(
             self._reader_leg[plan.reader_slot == NONE], minlength=len(self.tree)
         )
 
-    def batches(self) -> list[Ints]:
-        costs = 2 * self._vector * np.diff(self.plan.tree_legs)
-        trees = np.arange(len(costs))
-        return [trees[run] for run in _runs(costs, self.budget, "One release's states")]
+    def _costs(self, trees: Ints) -> Floats:
+        return 2 * self._vector * np.diff(self.plan.tree_legs)[trees]
+
+    def batches(self, chosen: NDArray[np.bool_]) -> list[Ints]:
+        trees = np.flatnonzero(chosen)
+        runs = _runs(self._costs(trees), self.budget, "One release's states")
+        return [trees[run] for run in runs]
+
+    def is_small(self, trees: Ints) -> bool:
+        return bool(self._costs(trees).sum() < self.budget / 4)
+
+    def read(self, trees: Ints) -> None:
+        """Find the terms of a batch, and leave its states on the device."""
+        self.sweeps.hold(within(self.plan.tree_legs, trees)[0])
+        while len(trees):
+            trees = self.forward(trees)
 
     def _levels(self, trees: Ints) -> list[tuple[Ints, int]]:
         """Return groups of legs that can run together, parents first, with their steps."""
@@ -173,9 +203,9 @@ class _Run:
         self.unresolved[term] = over > 1
         np.maximum.at(excess, self.tree[legs], over)
 
-    def adjoint(self, trees: Ints, gradient: Rates) -> None:
+    def adjoint(self, trees: Ints, score: Score, gradient: Rates) -> None:
         plan, counted = self.plan, ~self.unresolved & (self.log_sums > -np.inf)
-        slopes = np.where(counted, term_slopes(plan, self.log_sums), 0.0)
+        slopes = np.where(counted, score.slopes(self.log_sums), 0.0)
         log_sums = np.where(counted, self.log_sums, np.inf)
         for legs, n in reversed(self._levels(trees)):
             level = Level(self.sweeps, legs, n)

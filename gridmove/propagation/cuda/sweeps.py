@@ -60,6 +60,14 @@ class Sweeps:
         )
         self.mass = self.device.put(np.ones(len(legs)))
 
+    def set_aside(self) -> tuple[Any, Any, Any]:
+        """Return the states at hand, so that they outlast the next `hold`."""
+        return self.states, self.after, self.mass
+
+    def take_up(self, states: tuple[Any, Any, Any]) -> None:
+        """Go on with states that were set aside."""
+        self.states, self.after, self.mass = states
+
     def margins(self, which_a: Ints, a: Any, which_b: Ints | None = None, b: Any = None) -> Any:
         """Return sums of a * b, or of a alone, along each lattice row and then each column."""
         if which_b is None:

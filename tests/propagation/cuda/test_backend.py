@@ -19,9 +19,9 @@ from gridmove.propagation.cuda.propagator import Cuda
 from gridmove.propagation.schedule import Rates
 from tests.likelihood import test_far_tail, test_options, test_tracks
 from tests.propagation.cuda.stand_in import CuPy, signatures
-from tests.propagation.dense import random_problem
+from tests.propagation.dense import SCORE, random_problem
 from tests.propagation.test_multiply import random_generator
-from tests.propagation.test_schedules import run
+from tests.propagation.test_schedules import check_a_held_tree, run
 from tests.studies import ADMOVE, CASES, SMALL, build, quietly, small_model, small_tags
 
 
@@ -101,11 +101,17 @@ def test_every_kind_of_probe(gpu, wraps):
     lattice, _, plan, rates = random_problem(1, wraps=wraps)
     gradient, (log_sums, expected) = Rates(*map(np.zeros_like, rates)), run(lattice, plan, rates)
     found = Cuda(lattice, plan).evaluate(
-        rates, measure_operators(lattice, plan, rates, 1), gradient
+        rates, measure_operators(lattice, plan, rates, 1), SCORE, gradient
     )
     np.testing.assert_allclose(found, log_sums, atol=1e-8)
     for ours, theirs in zip(gradient, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("room", [False, True])
+def test_a_held_tree(gpu, room, monkeypatch):
+    monkeypatch.setattr("gridmove.propagation.cuda.propagator._Batches.is_small", lambda *_: room)
+    check_a_held_tree(Cuda)
 
 
 @pytest.mark.parametrize("method", ["krylov", "uniformization"])
