@@ -43,8 +43,4 @@ def compile_rule(rule: Rule) -> Any:
     if not COMPILING:
         return rule
     signature = "void(int64[::1], float64[::1], float64[:, ::1], float64[::1])"
-    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-    try:
-        return numba.cfunc(signature, cache=True, **options)(rule)
-    except RuntimeError:  # Numba found no folder that it may write to
-        return numba.cfunc(signature, **options)(rule)
+    return numba.cfunc(signature, error_model="numpy", _nrt=False)(rule)
