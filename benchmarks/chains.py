@@ -63,7 +63,7 @@ class Chains:
         for (time, cell, window, horizon), rows in cohorts.items():
             rows = np.array(rows)
             silent = self._term(tags.count[rows[~used[rows]]].sum(), True)
-            horizons[float(month_start(horizon))].append((silent, time, cell))
+            horizons[float(horizon)].append((silent, time, cell))
             if window > time:
                 mixing = self._term(-tags.count[rows].sum(), True)
                 self._backward(time, window, self._every, [(mixing, time, cell)])

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
+from gridmove._core.calendar import month_of_year
 from gridmove._core.types import Floats, Ints
-from gridmove.data.dates.parser import month_label, month_of
+from gridmove.data.dates.arguments import read_months
+from gridmove.data.dates.parser import month_label
 from gridmove.errors import InputError
 from gridmove.inference.derived.predict import chosen_months
 from gridmove.inference.result import Fit
@@ -138,18 +139,7 @@ def _season(months: Sequence[int]) -> str:
 
 def listed_months(months: Any) -> Ints:
     """Return months counted from 1970-01. A year, as 2021 or "2021", stands for its twelve."""
-    numbers: list[int] = []
-    for one in months if np.iterable(months) and not isinstance(months, str) else [months]:
-        if isinstance(one, str | Integral) and re.fullmatch(r"\d{4}", str(one).strip()):
-            first = (int(one) - 1970) * 12
-            numbers += range(first, first + 12)
-        elif isinstance(one, Integral):
-            raise InputError(f"months has {one}. Give a month such as '2020-03', or a year.")
-        else:
-            numbers.append(month_of(one))
-    if not numbers:
-        raise InputError("months is empty. Give a month such as '2020-03', or a year.")
-    return np.unique(numbers)
+    return np.unique(read_months(months))
 
 
 def period(months: Ints) -> str:
@@ -159,7 +149,8 @@ def period(months: Ints) -> str:
         return first
     if (np.diff(months) > 1).any():
         return f"{len(months)} months from {first} to {last}"
-    return first[:-3] if len(months) == 12 and months[0] % 12 == 0 else f"{first} to {last}"
+    whole_year = len(months) == 12 and month_of_year(months[0]) == 1
+    return first[:-3] if whole_year else f"{first} to {last}"
 
 
 def months_of(source: object, months: Any, first: int, last: int) -> Ints:

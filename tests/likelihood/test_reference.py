@@ -37,15 +37,6 @@ def test_small_cases(case, method):
     assert value == pytest.approx(case["nll"], rel=1e-9)
     assert objective.value(SMALL["parameters"]) == value
     expected = [case["gradient"][name] for name in objective.names]
-    if case["settings"].get("scheme") == "upwind":
-        # The reference's five-point differences straddle a corner: one cell's drift is 0.0015.
-        # The same differences give its numbers, and shorter ones the true gradient.
-        objective = objective_of(case)
-        wide = (
-            4 * differences(objective.value, x, 1e-4) - differences(objective.value, x, 2e-4)
-        ) / 3
-        np.testing.assert_allclose(wide, expected, rtol=1e-5)
-        expected = differences(objective.value, x, 2e-5)
     np.testing.assert_allclose(gradient, expected, rtol=1e-5)
 
 

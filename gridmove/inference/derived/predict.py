@@ -1,6 +1,5 @@
 """Maps of what a fit estimates."""
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +8,8 @@ import xarray as xr
 from gridmove._core.calendar import DAYS_PER_YEAR, days, month_holding
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Ints
-from gridmove.data.dates.parser import month_of
-from gridmove.errors import InputError
-from gridmove.likelihood.observations.coverage import last_month
+from gridmove.data.dates.arguments import read_months
+from gridmove.likelihood.observations.coverage import inputs_end
 from gridmove.model.rates.maps import Maps
 from gridmove.stats.uncertainty import delta_method
 
@@ -31,13 +29,11 @@ def chosen_months(fit: "Fit", months: Any) -> Ints:
             used = (fit.audit.tracks["status"] == "used").to_numpy()[: len(fit.tracks)]
             time = days(fit.tracks.table["start"])[used]
             first, last = min(first, time.min()), max(last, time.max())
-        end = min(int(month_holding(last)), last_month(fit.model))
-        return np.arange(int(month_holding(first)), end + 1)
-    several = isinstance(months, Iterable) and not isinstance(months, str)
-    numbers = [month_of(month) for month in (months if several else [months])]
-    if not numbers:
-        raise InputError("months is empty. Give a month such as '2020-03', or a list of them.")
-    return np.array(numbers)
+        if fit.tracks is None and fit.model.mortality:
+            last = min(last, fit.model.mortality.returns_end - 1)
+        last = min(last, inputs_end(fit.model) - 1)
+        return np.arange(int(month_holding(first)), int(month_holding(last)) + 1)
+    return read_months(months)
 
 
 def chosen_length(fit: "Fit", length: float | None) -> float | None:

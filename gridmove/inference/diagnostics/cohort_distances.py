@@ -98,7 +98,7 @@ def _of_tags(tags: SortedTags) -> pd.DataFrame:
     x, y = tags.model.grid.to_xy(first["release_lon"], first["release_lat"])
     columns = {"kind": "tags", "tag_id": "", "cell": cohorts.cell, "x": x, "y": y}
     columns |= {"time": cohorts.time, "length": cohorts.length}
-    columns["days"] = np.minimum(span.to_numpy(), month_start(cohorts.horizon) - cohorts.time)
+    columns["days"] = np.minimum(span.to_numpy(), cohorts.horizon - cohorts.time)
     columns["observations"] = (cohorts.at_large - cohorts.unreported).astype(int)
     return pd.DataFrame(columns)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from gridmove._core.calendar import datetimes, month_ending, month_holding, month_start
+from gridmove._core.calendar import datetimes, month_ending, month_holding
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats, Ints
 from gridmove.inference.diagnostics.quantiles import Positions, normal_scores, share
@@ -42,7 +42,7 @@ class TagPredictions:
         self.dated = self.table["recapture_start"].notna().to_numpy()
         self._start, self._end = tags.start[rows], tags.end[rows]
         n, self._first = len(cohorts.cell), month_holding(cohorts.time)
-        depth = int((cohorts.horizon - self._first).max())
+        depth = int((month_ending(cohorts.horizon) + 1 - self._first).max())
         require_memory(
             8.0 * (n * grid.n_cells + len(rows) * (depth + 8 * sum(grid.shape))),
             f"Residuals of {n:,} cohorts on {grid.n_cells:,} cells",
@@ -61,7 +61,7 @@ class TagPredictions:
             np.argsort(self.cohort, kind="stable"), np.cumsum(np.bincount(self.cohort, None, n))
         )
 
-        until, add = month_start(cohorts.horizon), self._add_catches
+        until, add = cohorts.horizon, self._add_catches
         if (mortality := model.mortality) is None:
             self._start = self._end = (self._start + self._end) / 2
             until, add = cohorts.time.copy(), self._add_sightings

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 from gridmove._core import validation
-from gridmove._core.calendar import datetimes, month_start
+from gridmove._core.calendar import datetimes
 from gridmove._core.types import Floats, Ints
 from gridmove.data.tags.conventional import Tags, read_tags
 from gridmove.errors import InputError
@@ -96,7 +96,9 @@ def simulate(
         None
         if releases is None
         else _tags(walk(), _sorted(model, releases), values, school, recaptured),
-        None if tracks is None else _tracks(walk(), _sorted(model, tracks), values, track_days),
+        None
+        if tracks is None
+        else _tracks(walk(), _sorted(model, tracks, np.inf), values, track_days),
     )
 
 
@@ -106,14 +108,14 @@ def _has_track_sd(params: Any, model: Model) -> bool:
     )
 
 
-def _sorted(model: Model, releases: Any) -> SortedTags:
+def _sorted(model: Model, releases: Any, until: float | None = None) -> SortedTags:
     """Place the releases as a fit would, so that they get the same cells, lengths and horizons."""
     tags = releases if isinstance(releases, Tags) else read_tags(releases)
     table = tags.table.assign(recovered=False, candidate_weight=np.nan)
     extra = tags.table["candidate_weight"].notna()
     extra &= tags.table["tag_id"].where(extra).duplicated()  # further candidates of one fish
     table["count"] = table["count"].where(~extra, 0)
-    return SortedTags(model, Tags(table, tags.source, tags.row_unit))
+    return SortedTags(model, Tags(table, tags.source, tags.row_unit), until)
 
 
 def _schools(releases: SortedTags, size: int, archival: bool) -> tuple[Ints, Schools]:
@@ -130,7 +132,7 @@ def _schools(releases: SortedTags, size: int, archival: bool) -> tuple[Ints, Sch
         fish=np.minimum(count[row] - place * size, size),
         length=releases.length[row],
         released=time,
-        until=month_start(releases.horizon[row]),
+        until=releases.horizon[row],
         archival=np.full(len(row), archival),
         time=time.copy(),
         next_fix=np.full(len(row), np.inf),

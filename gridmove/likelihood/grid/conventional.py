@@ -55,7 +55,7 @@ def _add_catches(
         fish, begin, end = (
             cohorts.at_large - cohorts.unreported,
             cohorts.window,
-            month_start(cohorts.horizon),
+            cohorts.horizon,
         )
     else:
         fish, begin, end = cohorts.at_large, cohorts.time, cohorts.window
@@ -81,10 +81,11 @@ def _add_unreported(plan: Plan, cohorts: Cohorts, usable: float) -> None:
     """Probe each cohort's chance of a report before its horizon, by solving back from there."""
     chosen = np.flatnonzero(cohorts.unreported > 0)
     horizon, time = cohorts.horizon[chosen], cohorts.time[chosen]
-    depth = horizon - month_holding(time)
+    depth = month_ending(horizon) + 1 - month_holding(time)
     j, step = ranges(depth)
-    months = horizon[j] - 1 - step
-    years = (month_start(months + 1) - np.maximum(month_start(months), time[j])) / DAYS_PER_YEAR
+    months = month_ending(horizon)[j] - step
+    end = np.minimum(month_start(months + 1), horizon[j])
+    years = (end - np.maximum(month_start(months), time[j])) / DAYS_PER_YEAR
     horizons, tree = np.unique(horizon, return_inverse=True)
     trees = plan.builder.trees(np.full(len(horizons), NONE))[tree]
     ops = plan.operators(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridmove._core.calendar import DAYS_PER_YEAR, month_ending, month_holding, month_start
+from gridmove._core.calendar import DAYS_PER_YEAR
 from gridmove._core.types import Floats, Ints
 from gridmove.likelihood.grid.plan import Numbering, Plan, ranges
 from gridmove.likelihood.kalman.filter import Paths
@@ -74,7 +74,7 @@ class Batch(NamedTuple):
 
 
 class Layout:
-    """Numbers the months, lengths and rows of fishing mortality that the batches use."""
+    """Numbers the layers, lengths and rows of fishing mortality that the batches use."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.movement, self.plan = model, Numbering(2), Plan(model)
@@ -112,12 +112,13 @@ class Spells:
         # Each life has two stages, either of which may be empty: its window, and the rest.
         begin = np.column_stack([released, window]).ravel()
         end = np.column_stack([window, stop]).ravel()
-        stage, step = ranges((month_ending(end) - month_holding(begin) + 1) * (end > begin))
-        life, months = stage // 2, month_holding(begin)[stage] + step
-        lengths = layout.model.length_state(length[life], released[life], months)
-        ops = layout.plan.operators(months, lengths, sheds)
-        begin = np.maximum(begin[stage], month_start(months))
-        end = np.minimum(end[stage], month_start(months + 1))
+        timeline = layout.model.timeline
+        stage, step = ranges((timeline.ending(end) - timeline.holding(begin) + 1) * (end > begin))
+        life, layers = stage // 2, timeline.holding(begin)[stage] + step
+        lengths = layout.model.length_state(length[life], released[life], layers)
+        ops = layout.plan.operators(layers, lengths, sheds)
+        begin = np.maximum(begin[stage], timeline.start(layers))
+        end = np.minimum(end[stage], timeline.end(layers))
 
         first = step_holding(paths, path[life], begin, ending=False)
         j, step = ranges(step_holding(paths, path[life], end, ending=True) - first + 1)

@@ -28,7 +28,7 @@ class Hazards(NamedTuple):
 
     losses: Losses
     slots: Ints  # of each cell in a row
-    fished: Ints  # for each month and length, the row of all fishing
+    fished: Ints  # for each layer and length, the row of all fishing
     reported: Ints  # likewise of the fishing that is reported, up to a common tag loss
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from gridmove._core.calendar import month_holding
 from gridmove._core.types import Floats, Ints
 from gridmove.likelihood.grid.plan import ranges
 from gridmove.likelihood.kalman.filter import Paths
@@ -29,7 +28,7 @@ def lay_paths(
     """Return paths through *marks*, in whole days from each mark and then the rest of the way.
 
     The marks have a `path`, a `time` and a `fix` or NONE, and are sorted by the first two. Each
-    path starts at its first mark. `number` gives the layer of each month and length.
+    path starts at its first mark. `number` gives the set of rates of each layer of time and length.
     """
     starts = np.diff(path, prepend=NONE) != 0
     gap = np.where(starts, 0.0, np.diff(time, prepend=0.0))
@@ -40,11 +39,11 @@ def lay_paths(
     fixes = np.roll(np.where(passes | starts[mark], NONE, fix[mark]), -1)
 
     moving = np.flatnonzero(np.roll(passes, -1))
-    own, months = path[mark[moving]], month_holding(times[moving])
-    new = (np.diff(own, prepend=NONE) != 0) | (np.diff(months, prepend=0) != 0)
-    lengths = model.length_state(length[own[new]], time[starts][own[new]], months[new])
+    own, layers = path[mark[moving]], model.timeline.holding(times[moving])
+    new = (np.diff(own, prepend=NONE) != 0) | (np.diff(layers, prepend=0) != 0)
+    lengths = model.length_state(length[own[new]], time[starts][own[new]], layers[new])
     layer = np.full(len(mark), NONE, dtype=np.int32)
-    layer[moving] = number(months[new], lengths)[np.cumsum(new) - 1]
+    layer[moving] = number(layers[new], lengths)[np.cumsum(new) - 1]
     first = np.append(np.flatnonzero(starts[mark]), len(mark))
     origin, seen = (np.array(x, dtype=float, order="C") for x in (origin, seen))
     return Paths(first, origin, times, layer, fixes.astype(np.int32), seen)

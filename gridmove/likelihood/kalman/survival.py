@@ -9,11 +9,11 @@ from gridmove.propagation.compiled import inline, kernel
 
 
 class Lives(NamedTuple):
-    """Each cohort's or track's time at liberty, in *spells* that lie within a step and a month."""
+    """Each cohort's or track's time at liberty, in *spells* that lie within a step and a layer."""
 
     first: NDArray  # (lives + 1,): each life's first spell
     node: NDArray  # (spells,): where its rates are read
-    op: NDArray  # (spells,): its month and length
+    op: NDArray  # (spells,): its layer and length
     years: NDArray  # (spells,)
     mixed: NDArray  # (spells,): 1 after the mixing window, else 0
 

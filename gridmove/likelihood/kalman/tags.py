@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gridmove._core.calendar import month_start
 from gridmove._core.types import Ints
 from gridmove.likelihood.grid.plan import distinct_rows, totals
 from gridmove.likelihood.kalman.batch import (
@@ -72,7 +71,7 @@ class TagBatches:
             self._stop, ends = tags.time[own], self._middle
         else:
             to_horizon = (self._unreported > 0) | mortality.conditional
-            self._stop = np.where(to_horizon, month_start(tags.horizon[own]), tags.window[own])
+            self._stop = np.where(to_horizon, tags.horizon[own], tags.window[own])
             ends = tags.end
         np.maximum.at(self._stop, self._life, ends[self._rows])
         self._days = totals(self._life_path, self._stop - tags.time[own] + 2)

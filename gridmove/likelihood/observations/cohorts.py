@@ -18,7 +18,7 @@ class Cohorts(NamedTuple):
     cell: Ints
     time: Floats
     window: Floats
-    horizon: Ints
+    horizon: Floats
     length: Floats  # at release, of one of its fish
     programme: Ints
     at_large: Floats  # fish that outlasted the mixing window or were never reported

@@ -6,44 +6,48 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gridmove._core.types import Ints
-from gridmove.data.dates.parser import month_label
+from gridmove._core.calendar import datetimes, month_holding, month_labels
+from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError
 from gridmove.model.model import Model
 from gridmove.model.rates.losses import ALL_FLEETS
 
 
-def last_month(model: Model) -> int:
-    """Return the last month in which the model can be evaluated."""
-    return min((last for _, _, last in model.spans), default=np.iinfo(np.int32).max)
+def inputs_end(model: Model) -> float:
+    """Return the time until which the model can be evaluated, which may be infinity."""
+    return min((end for _, _, end in model.time_spans), default=np.inf)
 
 
 def fleet_numbers(model: Model, names: pd.Series) -> tuple[Ints, NDArray[np.bool_]]:
-    """Return each fleet's number, or ALL_FLEETS, and whether it is named but has no effort."""
+    """Return each fleet's number, or ALL_FLEETS, and whether it is named but not in the model.
+
+    With `other_fleets="estimate"`, a fleet with no effort has the number of "other".
+    """
     if (mortality := model.mortality) is None:
         return np.full(len(names), ALL_FLEETS), np.zeros(len(names), dtype=bool)
     codes, distinct = pd.factorize(names)
-    known = {fleet: j for j, fleet in enumerate(mortality.fleets)}
-    numbers = np.array([known.get(mortality.pooled.get(n, n), ALL_FLEETS) for n in distinct])[codes]
+    known = {fleet: j for j, fleet in enumerate(mortality.fleets)} | {"": ALL_FLEETS}
+    rest = ALL_FLEETS if mortality.other is None else mortality.other
+    numbers = np.array([known.get(mortality.pooled.get(n, n), rest) for n in distinct])[codes]
     return numbers, (numbers < 0) & np.asarray(distinct != "")[codes]
 
 
 def check_covered(
     model: Model,
-    months: Ints,
+    time: Floats,
     cells: Ints,
     counted: NDArray[np.bool_],
     what: str,
     name_rows: Callable[[NDArray[np.bool_]], str],
 ) -> None:
     """Refuse counted observations that the fields or the effort do not cover."""
-    for source, first, last in model.spans:
-        if (beyond := counted & ((months < first) | (months > last))).any():
+    label = _month_label if model.timeline.monthly else day_label
+    for source, start, end in model.time_spans:
+        if (beyond := counted & ((time < start) | (time >= end))).any():
             raise InputError(
                 f"{name_rows(beyond)}: {source} does not cover these {what}. It runs from "
-                f"{month_label(first)} to {month_label(last)}, and they from "
-                f"{month_label(months[beyond].min())} to {month_label(months[beyond].max())}. "
-                f"Extend it, or remove those {what}."
+                f"{label(start)} to {label(end - 1)}, and they from {label(time[beyond].min())} "
+                f"to {label(time[beyond].max())}. Extend it, or remove those {what}."
             )
     for name in model.field_names:
         if (beyond := counted & (cells >= 0) & ~model.field(name).covered[cells]).any():
@@ -51,3 +55,12 @@ def check_covered(
                 f"{name_rows(beyond)}: the field {name!r} does not cover the places of these "
                 f"{what}. Use a wider field, or a smaller grid."
             )
+
+
+def day_label(time: float) -> str:
+    """Return the day that holds a time, such as ``2020-03-14``."""
+    return str(datetimes(np.floor(time)).astype("M8[D]"))
+
+
+def _month_label(time: float) -> str:
+    return str(month_labels(month_holding(time)))

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from numpy.typing import NDArray
 
-from gridmove._core.calendar import month_holding
+from gridmove._core.calendar import month_ending, month_holding
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.likelihood.grid.plan import distinct_rows, totals
@@ -49,7 +49,7 @@ def usable_lengths(
 
 
 def length_histories(
-    model: Model, length: Floats, time: Floats, horizon: Ints, counted: NDArray[np.bool_]
+    model: Model, length: Floats, time: Floats, horizon: Floats, counted: NDArray[np.bool_]
 ) -> tuple[Ints, Floats]:
     """Return a number that is equal for fish whose rates stay equal, and all the lengths met."""
     history = np.zeros(len(length), dtype=np.int64)
@@ -59,9 +59,10 @@ def length_histories(
     first, number = distinct_rows(time[rows], length[rows], horizon[rows])
     first = rows[first]
     month, kind, met = month_holding(time[first]), np.zeros(len(first), dtype=np.int64), []
-    for step in range((horizon[first] - month).max()):
-        months = np.minimum(month + step, horizon[first] - 1)
-        state = model.length_state(length[first], time[first], months)
+    last = np.maximum(month_ending(horizon[first]), month)
+    for step in range((last - month).max() + 1):  # a length holds for a whole month
+        layers = model.timeline.first_of(np.minimum(month + step, last))
+        state = model.length_state(length[first], time[first], layers)
         kind = distinct_rows(kind, state)[1]
         met.append(np.unique(state))
     history[rows] = kind[number]

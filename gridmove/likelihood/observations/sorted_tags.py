@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gridmove._core.calendar import DAYS_PER_YEAR, days, month_ending, month_holding, month_start
+from gridmove._core.calendar import DAYS_PER_YEAR, days, month_end, month_ending, month_holding
 from gridmove._core.types import Floats, Ints
 from gridmove._core.wording import quote_all
 from gridmove.data.tags.conventional import Tags
@@ -16,32 +16,43 @@ from gridmove.likelihood.grid.plan import distinct_rows
 from gridmove.likelihood.grid.windows import grid_sd, near_grid
 from gridmove.likelihood.observations.audit import CLASSES, Notes, Verdicts
 from gridmove.likelihood.observations.candidates import Candidates
-from gridmove.likelihood.observations.coverage import check_covered, fleet_numbers, last_month
+from gridmove.likelihood.observations.coverage import (
+    check_covered,
+    day_label,
+    fleet_numbers,
+    inputs_end,
+)
 from gridmove.likelihood.observations.lengths import length_histories, usable_lengths
 from gridmove.model.model import Model
 from gridmove.propagation.schedule import NONE
 from gridmove.space.distance import great_circle_km
 from gridmove.stats.priors import Estimated
 
+BEFORE_RELEASE = "recaptured before release"
+NO_EFFORT = "recaptured by a fleet with no effort"
+
 
 class SortedTags:
     """Every attribute has a value for each row of the tags. Times are in days since 1970.
+
+    Returns count before `until`, which by default is the end of `Mortality.returns_until`.
 
     Attributes
     ----------
     count : numpy.ndarray
         Fish. Of several candidate recaptures, one row has the count and the others 0.
     inside : numpy.ndarray
-        Whether the row was released on the grid.
+        Whether the row was released on the grid, and before `until`.
     cell, time, release : numpy.ndarray
         Its release's cell and time, and the number of that pair.
     window, horizon : numpy.ndarray
-        The end of its mixing window, and the month after its last.
+        The end of its mixing window, and the time from which a return is censored.
     length, history, programme : numpy.ndarray
         Its release length, the number of its length history, and the place of its programme in
         `Mortality.losses`. Each is 0 where the model has no use for it.
     caught_cell, fleet, start, end : numpy.ndarray
         Its recapture. The cell and fleet are -1 if missing. The interval is cut and filled in.
+        A return by the fleet "other" has no cell, since its position is summed over.
     vague, sd : numpy.ndarray
         Whether its position has an error, and that on each axis in the grid's coordinates, with
         NaN for the parameter `log_recapture_sd`.
@@ -49,7 +60,7 @@ class SortedTags:
         The row that has its fish's count, and its weight among that fish's candidates.
     """
 
-    def __init__(self, model: Model, tags: Tags) -> None:
+    def __init__(self, model: Model, tags: Tags, until: float | None = None) -> None:
         self.model, self.tags = model, tags
         table, grid, self._notes = tags.table, model.grid, Notes(len(tags))
         self.count: Ints = table["count"].to_numpy()
@@ -63,18 +74,26 @@ class SortedTags:
                 f"{grid.lon.min():g} to {grid.lon.max():g} and latitude {grid.lat.min():g} to "
                 f"{grid.lat.max():g}. Check the signs and order of lon and lat."
             )
+        if until is None:
+            until = model.mortality.returns_end if model.mortality else np.inf
+        self._too_late = self.time >= until
+        self.inside &= ~self._too_late
+        if not self.inside.any():
+            raise InputError(
+                f"returns_until ends on {day_label(until - 1)}, before any release in "
+                f"{tags.source}. Give the last date whose returns are all in that table."
+            )
         self.release = np.full(len(table), NONE)
         self.release[self.inside] = distinct_rows(self.time[self.inside], self.cell[self.inside])[1]
-        month = month_holding(self.time)
-        check_covered(model, month, self.cell, self.inside, "releases", tags.name_rows)
-        limit = month_holding(self.time + model.max_years * DAYS_PER_YEAR)
-        self.horizon: Ints = np.minimum(limit, last_month(model)) + 1
+        check_covered(model, self.time, self.cell, self.inside, "releases", tags.name_rows)
+        limit = month_end(month_holding(self.time + model.max_years * DAYS_PER_YEAR))
+        self.horizon: Floats = np.minimum(limit, min(inputs_end(model), until))
         window = self.time
         if model.mixing_days > 0:
             window = np.ceil(self.time + model.mixing_days)
             monthly = table["release_monthly"].to_numpy()
-            window = np.where(monthly, month_start(month_ending(window) + 1), window)
-        self.window: Floats = np.minimum(window, month_start(self.horizon))
+            window = np.where(monthly, month_end(month_ending(window)), window)
+        self.window: Floats = np.minimum(window, self.horizon)
         self.programme = self._programmes()
 
         self._verdicts = self._classify()
@@ -106,11 +125,18 @@ class SortedTags:
         instant = start == end
         start = np.where(instant, np.floor(start), start)
         end = np.where(instant, start + 1, end)
-        horizon, undated = month_start(self.horizon), np.isnan(start)
+        horizon, undated = self.horizon, np.isnan(start)
         self.start: Floats = np.where(undated, self.window, np.maximum(start, self.time))
         self.end: Floats = np.where(undated, horizon, np.minimum(end, horizon))
 
         lon, lat = table["recapture_lon"].to_numpy(), table["recapture_lat"].to_numpy()
+        too_fast = np.zeros(len(table), dtype=bool)
+        if model.max_speed is not None:
+            km = great_circle_km(table["release_lon"], table["release_lat"], lon, lat)
+            too_fast = km > model.max_speed * (end - self.time)
+        self.fleet, strange = fleet_numbers(model, table["fleet"])
+        other = self.fleet == (model.mortality and model.mortality.other)
+        lon, lat = np.where(other, np.nan, [lon, lat])
         anywhere = grid.locate(lon, lat)
         self._caught = grid.locate(lon, lat, component=grid.component[self.cell])
         self.caught_cell: Ints = self._caught.cell
@@ -126,11 +152,6 @@ class SortedTags:
             grid, lon[self.vague], lat[self.vague], reach[self.vague], self.cell[self.vague]
         )
 
-        too_fast = np.zeros(len(table), dtype=bool)
-        if model.max_speed is not None:
-            km = great_circle_km(table["release_lon"], table["release_lat"], lon, lat)
-            too_fast = km > model.max_speed * (end - self.time)
-        self.fleet, strange = fleet_numbers(model, table["fleet"])
         movement_only, exact = model.mortality is None, ~self.vague
         cut_off = (anywhere.cell >= 0) & (self.caught_cell < 0) & exact
         mixing = (start < self.window) & (model.mixing_days > 0)
@@ -140,30 +161,41 @@ class SortedTags:
             ("left out", "the count is 0", self.count == 0),
             ("left out", "released outside the grid", self._release.outside),
             ("left out", "released on land, too far from a sea cell", self.cell < 0),
+            ("left out", "released after returns_until", self._too_late),
             ("not recovered", "never reported", ~table["recovered"].to_numpy()),
-            ("excluded", "recaptured before release", end <= self.time),
+            ("excluded", BEFORE_RELEASE, end <= self.time),
             ("excluded", "faster than max_speed", too_fast),
             ("early", "recaptured in the mixing window", mixing),
             ("censored", "recaptured at or after the horizon", start >= horizon),
             ("excluded", "recaptured outside the grid", anywhere.outside & exact),
             ("excluded", "recaptured where no path by sea leads from the release", cut_off),
             ("excluded", "recaptured on land, too far from a sea cell", anywhere.on_land & exact),
-            ("excluded", "recaptured by a fleet with no effort", strange),
+            ("excluded", NO_EFFORT, strange),
             ("excluded", "the recapture has no date", undated & movement_only),
             ("excluded", "the recapture has no position", np.isnan(lon) & movement_only),
             ("early", "no date, and the mixing window fills the time", self.start >= horizon),
+            ("used", "recaptured by a fleet with no effort, so its position is not used", other),
             ("used", "recaptured", np.ones(len(table), dtype=bool)),
         )
-        fleets = quote_all(model.mortality.fleets) if model.mortality else ""
-        doubts = {
-            "no path by sea leads there from the release. If a strait is closed by mistake, use a "
-            "finer grid or other land": cut_off,
-            f"their fleet is none of the effort's ({fleets}). Check its spelling": strange,
-        }
-        for remedy, mask in doubts.items():
-            if (lost := mask & verdicts.rows("excluded")).any():
-                message = f"{self.tags.name_rows(lost)}: recaptures are excluded, since {remedy}."
-                warnings.warn(message, GridmoveWarning, stacklevel=5)
+        if (lost := cut_off & verdicts.rows("excluded")).any():
+            warnings.warn(
+                f"{self.tags.name_rows(lost)}: recaptures are excluded, since no path by sea leads "
+                "there from the release. If a strait is closed by mistake, use a finer grid or "
+                "other land.",
+                GridmoveWarning,
+                stacklevel=5,
+            )
+        if (lost := strange & verdicts.rows("excluded")).any() and model.mortality:
+            n = self.count[lost].sum()
+            warnings.warn(
+                f"{self.tags.name_rows(lost)}: recaptures are excluded, since their fleet is none "
+                f"of the effort's ({quote_all(model.mortality.fleets)}). Check its spelling. "
+                f"Fleets with no effort ({quote_all(sorted(set(table['fleet'][lost])))}) returned "
+                f"{n:,} tag{'s' * int(n != 1)}, and M includes their fishing. To estimate it "
+                "apart, give Mortality(other_fleets='estimate').",
+                GridmoveWarning,
+                stacklevel=5,
+            )
         return verdicts
 
     def rows(self, status: str) -> NDArray[np.bool_]:
@@ -228,12 +260,13 @@ class SortedTags:
         return used[np.isin(number, number[np.isin(used, rows)])]
 
     def visits(self) -> tuple[Ints, Ints, Ints]:
-        """Return the month, cell and count of the used tags' releases and known recaptures."""
+        """Return the layer, cell and count of the used tags' releases and known recaptures."""
         used = self.rows("used")
         dated = self.tags.table["recapture_start"].notna().to_numpy()
         seen = used & (self.caught_cell >= 0) & dated
+        time = np.concatenate([self.time[used], (self.start + self.end)[seen] / 2])
         return (
-            month_holding(np.concatenate([self.time[used], (self.start + self.end)[seen] / 2])),
+            self.model.timeline.holding(time),
             np.concatenate([self.cell[used], self.caught_cell[seen]]),
             np.concatenate([self.count[used], self.count[seen]]),
         )

@@ -5,14 +5,14 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from gridmove._core.calendar import days, month_ending, month_holding
+from gridmove._core.calendar import days
 from gridmove._core.types import Floats, Ints
 from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.likelihood.grid.plan import distinct_rows
 from gridmove.likelihood.grid.windows import grid_sd, near_grid
 from gridmove.likelihood.observations.audit import Notes, Verdicts
-from gridmove.likelihood.observations.coverage import check_covered, fleet_numbers, last_month
+from gridmove.likelihood.observations.coverage import check_covered, fleet_numbers, inputs_end
 from gridmove.likelihood.observations.lengths import length_histories, usable_lengths
 from gridmove.model.model import Model
 from gridmove.propagation.schedule import NONE
@@ -58,11 +58,9 @@ class SortedTracks:
         j = np.flatnonzero(away & ~exact & (origin >= 0))
         reach = np.maximum(4 * np.nan_to_num(sd[:, j]).max(axis=0), 2 * grid.step_x)
         away[j] = ~near_grid(grid, lon[j], lat[j], reach, origin[j])
-        late = month_ending(np.maximum(end, time + 1e-6)) > last_month(model)
+        late = np.maximum(end, time + 1e-6) > inputs_end(model)
         kept = (origin >= 0) & ~away & ~late
-        check_covered(
-            model, month_holding(time), cell, is_first & ~away, "tracks", tracks.name_rows
-        )
+        check_covered(model, time, cell, is_first & ~away, "tracks", tracks.name_rows)
         alone = np.bincount(track, kept & (time > time[head]))[track] == 0
 
         fleet, strange = fleet_numbers(model, table["fleet"])
@@ -120,7 +118,7 @@ class SortedTracks:
             model, lengths, release, 1 * (release >= 0), self._notes, tracks.source
         )
         self.length: Floats = lengths[rows[self.first]]
-        horizon = month_holding(self.time[self.last]) + 1
+        horizon = np.floor(self.time[self.last]) + 1
         self.lengths_met = length_histories(
             model, self.length, self.time[self.first], horizon, np.ones(len(ends), dtype=bool)
         )[1]
@@ -160,7 +158,10 @@ class SortedTracks:
         return pd.concat(frames, ignore_index=True)
 
     def visits(self) -> tuple[Ints, Ints, Ints]:
-        """Return the month, cell and count of the fixes."""
+        """Return the layer, cell and count of the fixes."""
         seen = self.cell >= 0
-        months = np.minimum(month_holding(self.time[seen]), last_month(self.model))
-        return months, self.cell[seen], np.ones(seen.sum(), dtype=np.int64)
+        return (
+            self.model.timeline.holding(self.time[seen]),
+            self.cell[seen],
+            np.ones(seen.sum(), dtype=np.int64),
+        )

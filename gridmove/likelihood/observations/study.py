@@ -77,9 +77,9 @@ class Observations:
         )
 
     def visits(self) -> tuple[Ints, Ints, Ints]:
-        """Return the months and cells in which fish were seen, and how many."""
-        months, cells, count = zip(*(part.visits() for part in self._parts), strict=True)
-        return np.concatenate(months), np.concatenate(cells), np.concatenate(count)
+        """Return the layers and cells in which fish were seen, and how many."""
+        layers, cells, count = zip(*(part.visits() for part in self._parts), strict=True)
+        return np.concatenate(layers), np.concatenate(cells), np.concatenate(count)
 
     def name(self, rows: Ints, tracks: Ints) -> str:
         """Name rows of the tags and numbers of tracks, either of which may be NONE."""
@@ -91,10 +91,11 @@ class Observations:
         return "Tags that were never reported"
 
     def _sample(self, field: Field) -> Floats:
-        months, cells, count = self.visits()
+        layers, cells, count = self.visits()
         # A row of many fish counts as that many rows, up to a size that no study reaches.
         count = np.ceil(count * min(1.0, 1e7 / count.sum())).astype(np.int64)
-        return np.repeat(field.values[field.index(months), cells], count)
+        rows = field.index_at(self.model.timeline.middle(layers))
+        return np.repeat(field.values[rows, cells], count)
 
 
 def _notice_swap(model: Model, data: Tags | Tracks, prefix: str) -> None:

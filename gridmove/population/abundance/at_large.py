@@ -60,14 +60,17 @@ class TagLosses:
         return form.log_curve(theta[self.fit.model.places(names)], lengths)[0]
 
     def decay(self, theta: Floats, lengths: Floats) -> Floats:
-        """Return M plus shedding, per year."""
+        """Return M plus shedding, per year, with any fitted F of the fleets with no effort."""
         model, shedding = self.fit.model, self.shedding
         if shedding is None:
             own = model.mortality.shedding if model.mortality else 0.0
             free = isinstance(own, Estimated)
             shedding = math.exp(theta[model.names.index("log_shedding")]) if free else own  # type: ignore[assignment]
         if self.natural is None:
-            return np.exp(self.log_curve(theta, 0, lengths)) + shedding
+            assert model.mortality is not None
+            other = model.mortality.other
+            unseen = 0.0 if other is None else np.exp(self.log_curve(theta, 1 + other, lengths))
+            return np.exp(self.log_curve(theta, 0, lengths)) + unseen + shedding
         return np.full(len(lengths), self.natural) + shedding
 
     def kept(self, theta: Floats, programme: Ints, fleets: int) -> tuple[Floats, Floats]:
@@ -94,7 +97,7 @@ class AtLarge:
         own = recoveries.sorted
         self._reference = np.array([self.model.checked_length(chosen_length(losses.fit, length))])
         self._rows = rows = np.flatnonzero(own.inside)
-        keys = month_holding(own.time[rows]), own.horizon[rows], recoveries.history[rows]
+        keys = month_holding(own.time[rows]), recoveries.horizon[rows], recoveries.history[rows]
         first, self._batch = distinct_rows(own.time[rows], recoveries.window[rows], *keys)
         self._time, self._window = own.time[rows[first]], recoveries.window[rows[first]]
         self._length, self._horizon = recoveries.length[rows[first]], keys[1][first]

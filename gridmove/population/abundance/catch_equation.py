@@ -41,7 +41,8 @@ class CatchEquation:
             "Ask for fewer with months=.",
         )
         self.fleets, caught = catch_by_fleet(fit, catch, months, known=True)
-        effort = model.mortality.fishing.values(np.arange(len(self.fleets)), months)
+        logged, effort = len(model.mortality.fishing.fleets), np.zeros(caught.shape)
+        effort[:logged] = model.mortality.fishing.values(np.arange(logged), months)
         self.fleet, self.month, self.cell = places = np.nonzero((caught > 0) & (effort > 0))
         if not len(self.cell):
             raise InputError(
@@ -68,7 +69,7 @@ class CatchEquation:
             ],
             columns=["fleet", "status", "cell_months", "catch"],
         )
-        if (share := caught[effort == 0].sum() / caught.sum()) > 0.01:
+        if (share := np.average(effort[:logged] == 0, weights=caught[:logged])) > 0.01:
             warnings.warn(
                 f"{share:.0%} of the catch in {catch.source} is where its fleet logged no effort, "
                 "and gives no biomass. Check that both tables mark their squares alike.",

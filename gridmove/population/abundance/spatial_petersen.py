@@ -9,6 +9,7 @@ import pandas as pd
 
 from gridmove._core import validation
 from gridmove._core.types import Floats, Ints
+from gridmove.data.dates.arguments import read_periods
 from gridmove.data.dates.parser import month_label
 from gridmove.data.fields.collection import Fields
 from gridmove.data.logbooks.catch import Catch
@@ -31,6 +32,7 @@ from gridmove.stats.hyperparameters import Hyperparameters
 _NEGLIGIBLE, _TELLING = 1e-4, 0.01
 # The means of exponential priors. On the log scale their mode is not 0, so a field that the data
 # cannot see keeps some variance, and the intervals show it.
+_MANY_UNSEEN = 10  # recoveries
 _USUAL_SD = {"log_sd.time": 0.1, "log_sd.space": 0.5, "log_sd.space_time": 0.25}
 
 
@@ -42,6 +44,7 @@ def petersen(
     M: float | None = None,
     tag_loss: float | None = None,
     shedding: float | None = None,
+    returns_until: Any = None,
     family: str = "poisson",
     time: bool = True,
     space: bool = True,
@@ -75,6 +78,8 @@ def petersen(
         Natural mortality per year, the share of tags lost at once or not reported, and shedding
         per year. By default the fit's. A movement-only fit needs `M`, and takes the others as 0.
         A value given here is taken as exact.
+    returns_until : str or date, optional
+        As in `Mortality`, and by default the fit's. Only whole months up to it are used.
     family : str
         "poisson", "negative_binomial", "zero_inflated_poisson" or
         "zero_inflated_negative_binomial".
@@ -111,7 +116,10 @@ def petersen(
         TagLosses(fit, M, tag_loss, shedding),
     )
     summary = Summary(grid, catch.units, regions, draws, seed)
-    recoveries = Recoveries(fit, tags, catch, losses.by_fleet)
+    until = fit.model.mortality.returns_end if fit.model.mortality else math.inf
+    if returns_until is not None:
+        until = float(read_periods(returns_until, "returns_until")[1].max())
+    recoveries = Recoveries(fit, tags, catch, losses.by_fleet, M is None, until)
     at_large, months = AtLarge(losses, recoveries, length), recoveries.months
     product = at_large.expected(fit.estimate.to_numpy()) / grid.area
     counts, audit = recoveries.count(product > 0), recoveries.audit()
@@ -161,6 +169,13 @@ def petersen(
             f"{lost:,} of {lost + counts.sum():,.0f} recoveries are not counted "
             f"({_reasons(unmatched)}). If they came from catch that is logged elsewhere, the "
             "estimate is too high."
+        )
+    last = np.flatnonzero(counts.any(axis=1))[-1]
+    if (unseen := likely[last + 1 :].sum()) > max(_MANY_UNSEEN, 0.05 * counts.sum()):
+        notes.append(
+            f"The last counted recovery is in {month_label(months[last])}, and at the mean density "
+            f"{unseen:,.0f} more were due after it. If the tags end there, give returns_until=. "
+            "Otherwise the later catch seems to have held no tags, and the estimate is too high."
         )
     if not known.all():
         notes.append(

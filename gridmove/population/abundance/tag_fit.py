@@ -39,10 +39,13 @@ def check_inputs(fit: Fit, catch: Catch, units: str | None) -> None:
 def catch_by_fleet(fit: Fit, catch: Catch, months: Ints, known: bool) -> tuple[list[str], Floats]:
     """Return fleets, pooled as in the fit, and their catch as (fleets, months, cells).
 
-    If they must be `known` to the fit, they are the fit's own, and any other is refused.
+    If they must be `known` to the fit, they are the fit's own, and any other is refused, unless the
+    fit has a fleet "other" for it to join.
     """
     mortality = fit.model.mortality
     names = [(mortality.pooled if mortality else {}).get(name, name) for name in catch.fleets]
+    if mortality and known and mortality.other is not None:
+        names = [name if name in mortality.fleets else mortality.fleets[-1] for name in names]
     fleets = list(mortality.fleets) if mortality and known else sorted(set(names))
     if strange := sorted(set(names) - set(fleets)):
         raise InputError(

@@ -40,6 +40,10 @@ class _Aged(Model):
     def spans(self) -> list[tuple[str, int, int]]:
         return self.stock._spans
 
+    @property
+    def time_spans(self) -> list[tuple[str, float, float]]:
+        return [(x, float(month_start(a)), float(month_start(b + 1))) for x, a, b in self.spans]
+
     def length_state(self, length: Floats, released: Floats, months: Ints) -> Floats:
         days = np.maximum((month_start(months) + month_start(months + 1)) / 2 - released, 0)
         grown = self.stock.fishery.growth.grow(length, days / DAYS_PER_YEAR)
