@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,6 +60,10 @@ class Estimates:
     def undetermined(self) -> list[str]:
         """The parameters that the data cannot determine. Their standard errors are NaN."""
         return list(self.estimate.index[np.isnan(np.diag(self.covariance))])
+
+    def results(self) -> dict[str, Any]:
+        """Return the attributes that every kind of fit has, by name."""
+        return {name: getattr(self, name) for name in Estimates.__annotations__}
 
     def undetermined_message(self) -> str:
         """Return a sentence that names the undetermined parameters, and the remedy."""
@@ -121,5 +126,8 @@ class Estimates:
     def _table(self, covariance: pd.DataFrame) -> pd.DataFrame:
         estimate, se = self.estimate, np.sqrt(np.diag(covariance))
         lower, upper = self.limits(lambda theta: theta, estimate.to_numpy(), se)
+        for bound in self.details.bounds:
+            if bound.end is not None:
+                (upper if bound.side < 0 else lower)[estimate.index.get_loc(bound.name)] = bound.end
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         return pd.DataFrame(columns).rename_axis("parameter")

@@ -6,8 +6,10 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from gridmove._core import validation
-from gridmove._core.types import Floats
+from gridmove._core.types import Floats, Ints
 from gridmove.data.tags.conventional import Tags
 from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import InputError
@@ -114,6 +116,7 @@ class Objective(Problem):
         self.model, self.names = data.model, list(data.names)
         self.settings["priors"] = self.priors = checked_priors(priors, self.names)
         self.start, self.scales = start_values(data)
+        self.penalties = getattr(self.model, "penalties", ())
         cores = usable_cores() if threads is None else threads
         self.engine: Engine
         if engine == "kalman":
@@ -188,6 +191,24 @@ class Objective(Problem):
         """
         with self._lock:
             return self.engine.evaluate(theta, differentiate, ceiling)
+
+    def rugged(self) -> Ints:
+        """Return the places of the parameters that steer the Kalman engine's mean paths."""
+        steering = [name.startswith(("taxis", "advection", "drift")) for name in self.names]
+        return np.flatnonzero(np.array(steering) & (self.settings.get("engine") == "kalman"))
+
+    def reordered(self, theta: Floats) -> Floats:
+        """Return parameters with the same likelihood, and behaviours from fastest to slowest.
+
+        Parameters
+        ----------
+        theta : numpy.ndarray
+            In the order of `names`.
+        """
+        if self.model.n_behaviours == 1:
+            return theta
+        n = len(self.model.names)
+        return np.append(self.model.reordered(theta[:n]), theta[n:])
 
     # Former names, until their last callers have changed.
     _engine = property(lambda self: self.engine)

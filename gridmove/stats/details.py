@@ -24,9 +24,10 @@ class Bound:
     ----------
     side : int
         -1 at its lower bound and 1 at its upper.
+    end : float or None
+        The other end of its 95% interval, if the profile reached it.
     rises, points : list
         The rise in negative log-likelihood, and all the parameters, at each step of the profile.
-        The last step is the end of its 95% interval, unless the profile could not be followed.
     leaning : list of str
         The parameters that move along the profile by enough to change their intervals.
     widening : list of float
@@ -35,6 +36,7 @@ class Bound:
 
     name: str
     side: int
+    end: float | None
     rises: list[float]
     points: list[list[float]]
     leaning: list[str]

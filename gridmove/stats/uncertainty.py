@@ -27,22 +27,24 @@ def invert(hessian: Floats) -> tuple[Floats, NDArray[np.bool_]]:
     return covariance, undetermined
 
 
-def sandwich(covariance: Floats, slopes: Floats, cluster: Ints, from_priors: Floats) -> Floats:
+def sandwich(
+    covariance: Floats, slopes: Floats, cluster: Ints, from_priors: Floats, edf: float
+) -> Floats:
     """Return the covariance that is robust to dependence within clusters.
 
     `slopes` has each term's gradient, and `cluster` the cluster of those that come from the data.
-    A prior counts as independent data, with its curvature. With no more clusters than parameters
-    the scores cannot span them, and the result is NaN.
+    Priors and penalties count as independent data, with the curvature `from_priors`. With no more
+    clusters than effective degrees of freedom, the scores cannot span them and the result is NaN.
     """
     distinct, number = np.unique(cluster, return_inverse=True)
     n, size = len(distinct), len(covariance)
-    if n <= size:
+    if n < edf + 1:
         return np.full((size, size), np.nan)
     scores = np.zeros((n, size))
     np.add.at(scores, number, slopes[: len(cluster)])
     scores -= scores.mean(axis=0)
     # Estimating the parameters has made the scores smaller than the errors behind them.
-    return covariance @ (scores.T @ scores * n / (n - size) + np.diag(from_priors)) @ covariance
+    return covariance @ (scores.T @ scores * n / (n - edf) + from_priors) @ covariance
 
 
 def delta_method(
