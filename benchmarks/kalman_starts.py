@@ -1,4 +1,4 @@
-"""Does any other start beat the Kalman engine's default fit?
+"""Whether any other start beats the Kalman engine's default fit.
 
 Each simulated study has 12 releases of 150 fish, few enough for the likelihood to have several
 optima. The default fit is set against single fits from the truth, from the grid engine's estimates,
@@ -82,9 +82,7 @@ def main() -> None:
     table = pd.DataFrame(rows)
     for name in ("default", "first start"):
         beaten = (table[name] > 0.5).sum()
-        print(
-            f"{name}: beaten by over 0.5 in {beaten} of {len(table)}, at most {table[name].max():.2f}"
-        )
+        print(f"{name}: beaten by over 0.5 in {beaten}, at most {table[name].max():.2f}")
     print(table.iloc[:, 2:].mean().round(2).to_string())
 
 

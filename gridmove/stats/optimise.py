@@ -109,7 +109,7 @@ def descend(
     at: Descent,
     aim: float = _AIM,
     held: Sequence[int] = (),
-    most_steps: int = _MOST_STEPS,
+    most_steps: int | None = None,
 ) -> Descent:
     """Step down until the squared distance left, in standard errors, is under `aim`.
 
@@ -117,7 +117,7 @@ def descend(
     steps that are cut short, where each evaluation is also at its dearest.
     """
     at, released = at._replace(pinned=()), math.inf
-    while at.steps < most_steps:
+    while at.steps < (most_steps or _MOST_STEPS):
         still = (*held, *at.pinned)
         if _distance(at, still) > aim:
             step = _direction(at, still)
