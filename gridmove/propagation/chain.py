@@ -14,7 +14,7 @@ from scipy import sparse
 from gridmove._core.types import Floats
 from gridmove.errors import ParameterError
 from gridmove.propagation.cpu.series import Generators, Intervals, Scratch, read_rows, sparse_series
-from gridmove.propagation.cpu.stencil import Inputs
+from gridmove.propagation.cpu.stencil import Inputs, stencil_length
 from gridmove.propagation.lattice import Lattice, links, spread
 from gridmove.propagation.poisson import SMALLEST, count_terms, many_weights
 from gridmove.propagation.simd import WIDTH, aligned_zeros
@@ -119,7 +119,7 @@ class Chain:
         def work(first: int, stop: int) -> None:
             scratch = Scratch(
                 aligned_zeros(min(stride, longest) + 1, size),
-                aligned_zeros(5 * size + lattice.behaviours**2),
+                aligned_zeros(stencil_length(lattice)),
                 aligned_zeros(most, size),
                 np.zeros((most + 1, longest)),
                 Inputs(np.zeros(1, np.int64), np.zeros((1, 1)), np.zeros((1, 1))),
@@ -145,7 +145,7 @@ class Chain:
         return both[: len(rows)].reshape(p.shape), both[len(rows) :].reshape(p.shape)
 
     def within(self, inside: Floats) -> Self:
-        """Return the chain in which densities are lost as they step to where `inside` is 0."""
+        """Return the chain that loses densities as they step to a cell where `inside` is 0."""
         other = copy(self)
         linked = self.lattice.linked * spread(self.lattice, inside)
         other.lattice = self.lattice._replace(linked=linked)

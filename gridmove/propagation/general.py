@@ -19,7 +19,7 @@ from gridmove.errors import ParameterError
 from gridmove.propagation.batch import Batch, Solver
 from gridmove.propagation.compiled import kernel
 from gridmove.propagation.cpu.forward import Operators
-from gridmove.propagation.lattice import Lattice, links, window_places
+from gridmove.propagation.lattice import Lattice, links, switches, window_places
 from gridmove.propagation.schedule import (
     NONE,
     Rates,
@@ -70,7 +70,7 @@ def _clock(m: int) -> _Clock:
 class General:
     """Evaluates a schedule with a `Solver`. All legs at one depth go to it together.
 
-    A state has the cells, and one more element that stays constant and feeds the source.
+    A vector has the lattice's states, and one more element that stays constant to feed the source.
     """
 
     def __init__(self, lattice: Lattice, schedule: Schedule, threads: int, solver: Solver) -> None:
@@ -78,9 +78,10 @@ class General:
         plan, n = schedule, len(lattice.slots)
         self._side, self._from, to = links(lattice)
         cells = np.arange(n)
-        # The entries of Q: links, the diagonal, and the source's column.
-        self._rows = np.concatenate([self._from, cells, cells])
-        self._columns = np.concatenate([to, cells, np.full(n, n)])
+        turned, self._pairs = switches(lattice)
+        # The entries of Q: links, switches, the diagonal, and the source's column.
+        self._rows = np.concatenate([self._from, *[cells] * len(turned), cells, cells])
+        self._columns = np.concatenate([to, *turned, cells, np.full(n, n)])
         self._cell = np.full(lattice.size, NONE)
         self._cell[lattice.slots] = cells
         self._origin = plan.tree_origin[owners(plan.tree_legs)]
@@ -146,7 +147,9 @@ class _Collocation:
         moves = rates.moves[plan.op_move[op]][..., self.slots]
         loss = rates.rows[plan.op_loss[op]][:, self.slots] + rates.deaths[op, None]
         gain = rates.rows[source][:, self.slots] * (source != NONE)[:, None]
-        data = np.hstack([moves[:, owner._side, owner._from], -moves.sum(axis=1) - loss, gain])
+        turns = rates.switching[owner._pairs]
+        between = moves[:, owner._side, owner._from], np.tile(turns.ravel(), (len(legs), 1))
+        data = np.hstack([*between, -moves.sum(axis=1) - turns.sum(axis=0) - loss, gain])
         rows, columns = (owner._rows, owner._columns)[:: -1 if transposed else 1]
         order = np.lexsort((columns, rows))
         data = np.ascontiguousarray(data[:, order] * plan.leg_time[legs, None])
@@ -155,11 +158,18 @@ class _Collocation:
         )
         return owner.solver(batch, starts, self.clock.times, owner.threads)
 
+    def _releases(self, legs: Ints) -> tuple[Ints, Ints]:
+        """Return the places of the legs that start a forward tree, and their starting states."""
+        lattice, origin = self.owner.lattice, self.owner._origin[legs, None]
+        roots = np.flatnonzero((self.plan.leg_parent[legs] == NONE) & (origin[:, 0] != NONE))
+        slots = origin[roots] + lattice.block * np.arange(lattice.behaviours)
+        return roots[:, None], self.owner._cell[slots]
+
     def _states(self, legs: Ints) -> Floats:
         parent, origin = self.plan.leg_parent[legs], self.owner._origin[legs]
         starts = self.ends[parent]
-        roots = np.flatnonzero(parent == NONE)
-        starts[roots, np.where(origin == NONE, self.n, self.owner._cell[origin])[roots]] = 1
+        starts[(parent == NONE) & (origin == NONE), self.n] = 1
+        starts[self._releases(legs)] = np.exp(self.rates.log_shares)
         return self._solve(legs, np.arange(len(legs)), starts, transposed=origin[0] != NONE)
 
     def _windows(self, windows: Ints) -> tuple[Floats, Floats]:
@@ -263,12 +273,18 @@ class _Collocation:
             paths = self._solve(legs, place[part], vectors[part], transposed=not forward)
             before = np.einsum("vm,vmn->vn", timing[part], paths)
             np.add.at(self.after, plan.leg_parent[legs[place[part]]], before)
+            if owner.lattice.behaviours > 1:
+                d_shares = before[self._releases(legs[place[part]])].sum(axis=0)
+                gradient.log_shares[:] += np.exp(self.rates.log_shares) * d_shares
             paths = np.tensordot(timing[part], self.clock.convolution, 1) @ paths
             at_states, at_paths = (owner._rows, owner._columns)[:: 1 if forward else -1]
             _add_products(states, at_states, paths, at_paths, place[part], sums)
 
         sums *= plan.leg_time[legs, None]
-        d_links, d_diagonal, d_source = np.split(sums, [len(owner._side), -self.n], axis=1)
+        cuts = [len(owner._side), -2 * self.n, -self.n]
+        d_links, d_turns, d_diagonal, d_source = np.split(sums, cuts, axis=1)
+        d_turns = d_turns.sum(axis=0).reshape(-1, self.n) - d_diagonal.sum(axis=0)
+        np.add.at(gradient.switching, owner._pairs, d_turns)
         d_moves = np.repeat(-d_diagonal[:, None], 4, axis=1)
         d_moves[:, owner._side, owner._from] += d_links
         op = plan.leg_op[legs]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from gridmove.propagation.simd import WIDTH, aligned_zeros
 
 EAST, WEST, NORTH, SOUTH = range(4)
+MOST_BEHAVIOURS = 4  # the stencil is written out for these
 
 
 class Lattice(NamedTuple):
@@ -39,6 +40,8 @@ def make_lattice(
     behaviours: int = 1,
 ) -> Lattice:
     """Lay out the cells at `rows` and `columns`. A negative neighbour is no neighbour."""
+    if not 1 <= behaviours <= MOST_BEHAVIOURS:
+        raise ValueError(f"A lattice holds 1 to {MOST_BEHAVIOURS} behaviours, not {behaviours}.")
     n_rows, n_columns = shape
     block = -(-(n_columns + 2 * wraps) // WIDTH) * WIDTH
     pitch = behaviours * block
@@ -79,6 +82,17 @@ def links(lattice: Lattice) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArr
     numbers = spread(lattice, np.arange(len(lattice.slots)), ghosts=True).astype(np.int64)
     steps = np.array([1, -1, lattice.pitch, -lattice.pitch])
     return side, cell, numbers[lattice.slots[cell] + steps[side]]
+
+
+def switches(lattice: Lattice) -> tuple[NDArray[np.int64], tuple[NDArray[np.int64], ...]]:
+    """Return the state that each *turn* leads to from each state, and its place in `switching`.
+
+    Turn t, from 1, is the switch from behaviour k to behaviour k + t, counted round. The arrays are
+    (turns, states).
+    """
+    count, n = lattice.behaviours, len(lattice.slots)
+    other = (np.arange(n) + np.arange(1, count)[:, None] * (n // count)) % n
+    return other, (np.broadcast_to(np.arange(n) * count // n, other.shape), other * count // n)
 
 
 def window_places(lattice: Lattice) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

@@ -3,7 +3,8 @@
 An *operator* is one generator: rates of moving, a row of loss rates, and a uniform loss. A *leg*
 applies one operator for some time to the state that its parent leg left, and may then multiply it
 by a window. The legs that descend from one start form a *tree*. A forward tree carries a density
-from one cell. A backward tree carries, from zero, the value of a source row gathered over time.
+from one cell, shared among the behaviours. A backward tree carries, from zero, the value of a
+source row gathered over time.
 
 A *probe* reads a leg's state, at an instant or integrated over an interval, in one slot or weighted
 by a row and a window. A *term* adds up scaled probes of one tree to S. A propagator returns each
@@ -28,7 +29,10 @@ class Rates(NamedTuple):
     rows: Floats  # (rows, slots): losses, sources and probes' weights, none negative
     deaths: Floats  # (operators,): the uniform loss
     log_scales: Floats  # (probes,)
-    log_windows: Floats  # (windows, lattice rows + pitch): a factor for each row and column
+    log_windows: Floats  # (windows, lattice rows + block): a factor for each row and column
+    # With one behaviour, nothing is added to the gradient by these two.
+    switching: Floats = np.zeros((1, 1))  # from each behaviour to each other, in every operator
+    log_shares: Floats = np.zeros(1)  # of the behaviours, where a forward tree starts
 
 
 class Schedule(NamedTuple):
@@ -39,7 +43,7 @@ class Schedule(NamedTuple):
 
     op_move: Ints
     op_loss: Ints
-    tree_origin: Ints  # a slot, or NONE for a backward tree
+    tree_origin: Ints  # a slot of the first behaviour, or NONE for a backward tree
     tree_held: NDArray[np.bool_]  # read before the other trees, and seeded after them
     tree_legs: Ints
     tree_terms: Ints  # into `terms`

@@ -8,19 +8,14 @@ from scipy.linalg import expm
 from gridmove.errors import ParameterError
 from gridmove.propagation.chain import FAR_TAIL, Chain, SparseChain
 from gridmove.propagation.lattice import make_lattice, spread
-from tests.propagation.dense import random_problem
+from tests.propagation.dense import dense_generator, random_problem
 
 
-def random_chain(seed, shape=(4, 5), wraps=False, speed=30.0):
+def random_chain(seed, shape=(4, 5), wraps=False, speed=30.0, behaviours=1):
     """Return a chain of three operators, and their dense generators."""
-    lattice, neighbours, plan, rates = random_problem(seed, shape, wraps, speed)
-    side, state = np.nonzero(neighbours >= 0)
-    dense = []
-    for op, own in enumerate(rates.moves[plan.op_move][..., lattice.slots]):
-        q = -np.diag(own.sum(axis=0) + rates.rows[op, lattice.slots] + rates.deaths[op])
-        np.add.at(q, (state, neighbours[side, state]), own[side, state])
-        dense.append(q)
-    return Chain(lattice, rates.moves, plan.op_move, rates.rows[:3], rates.deaths), dense
+    lattice, neighbours, plan, rates = random_problem(seed, shape, wraps, speed, behaviours)
+    chain = Chain(lattice, rates.moves, plan.op_move, rates.rows[:3], rates.deaths, rates.switching)
+    return chain, [dense_generator(lattice, neighbours, plan, rates, op) for op in range(3)]
 
 
 def integral(p, q, start, end):
@@ -28,9 +23,9 @@ def integral(p, q, start, end):
 
 
 @settings(max_examples=15)
-@given(st.integers(0, 10_000), st.booleans(), st.booleans())
-def test_instants_and_integrals_match_dense_exponentials(seed, wraps, backward):
-    chain, dense = random_chain(seed, wraps=wraps)
+@given(st.integers(0, 10_000), st.booleans(), st.booleans(), st.integers(1, 4))
+def test_instants_and_integrals_match_dense_exponentials(seed, wraps, backward, behaviours):
+    chain, dense = random_chain(seed, wraps=wraps, behaviours=behaviours)
     random = np.random.default_rng(seed)
     p, op = random.random((4, len(dense[0]))), random.integers(0, 3, 4)
     start, end = np.sort(random.uniform(0, 0.2, (2, 4)), axis=0)
@@ -64,8 +59,8 @@ def test_threads_change_no_bit():
 
 
 def test_fish_that_step_outside_are_lost():
-    chain, dense = random_chain(3, wraps=True)
-    inside = np.arange(len(dense[0])) % 5 != 4
+    chain, dense = random_chain(3, wraps=True, behaviours=2)
+    inside = np.tile(np.arange(len(dense[0]) // 2) % 5 != 4, 2)
     expected = np.zeros(len(inside))
     expected[inside] = expm(0.05 * dense[1][np.ix_(inside, inside)]).sum(axis=0)
     assert chain.within(inside).advance(1.0 * inside, 0.05, 1) == pytest.approx(expected)

@@ -30,8 +30,8 @@ def run(lattice, plan, rates, method="uniformization", score=SCORE):
     return PROPAGATORS[method](lattice, plan, 1).evaluate(rates, ops, score, gradient), gradient
 
 
-def check_against_dense(seed, shape, wraps, speed, method="uniformization"):
-    lattice, neighbours, plan, rates = random_problem(seed, shape, wraps, speed)
+def check_against_dense(seed, shape, wraps, speed, method="uniformization", behaviours=1):
+    lattice, neighbours, plan, rates = random_problem(seed, shape, wraps, speed, behaviours)
     log_sums, gradient = run(lattice, plan, rates, method)
     assert log_sums == pytest.approx(dense_log_sums(lattice, neighbours, plan, rates), abs=1e-7)
     random = np.random.default_rng(seed)
@@ -55,20 +55,29 @@ def test_every_kind_of_probe_matches_dense_exponentials(method, shape, wraps, sp
     check_against_dense(1, shape, wraps, speed, method)
 
 
-@given(SEEDS, st.booleans(), st.floats(20, 60))
-def test_random_problems_match_dense_exponentials(seed, wraps, speed):
-    check_against_dense(seed, (3, 4), wraps, speed)
+@pytest.mark.parametrize("method", PROPAGATORS)
+@pytest.mark.parametrize(
+    ("shape", "wraps", "behaviours"), [((3, 8), False, 2), ((3, 4), True, 3), ((3, 3), False, 4)]
+)
+def test_behaviours_match_dense_exponentials(method, shape, wraps, behaviours):
+    check_against_dense(1, shape, wraps, 30, method, behaviours)
 
 
-def test_a_grid_taller_than_one_band_matches():
-    lattice, neighbours, plan, rates = random_problem(3, (50, 3), speed=900.0)
+@given(SEEDS, st.booleans(), st.floats(20, 60), st.integers(1, 2))
+def test_random_problems_match_dense_exponentials(seed, wraps, speed, behaviours):
+    check_against_dense(seed, (3, 4), wraps, speed, behaviours=behaviours)
+
+
+@pytest.mark.parametrize(("rows", "behaviours"), [(50, 1), (26, 2)])
+def test_a_grid_taller_than_one_band_matches(rows, behaviours):
+    lattice, neighbours, plan, rates = random_problem(3, (rows, 3), False, 900.0, behaviours)
     expected = dense_log_sums(lattice, neighbours, plan, rates)
     assert run(lattice, plan, rates)[0] == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize("wraps", [False, True])
-def test_log_space_agrees_with_the_stencil(wraps):
-    lattice, _, plan, rates = random_problem(5, wraps=wraps)
+@pytest.mark.parametrize(("wraps", "behaviours"), [(False, 1), (True, 1), (False, 2), (True, 4)])
+def test_log_space_agrees_with_the_stencil(wraps, behaviours):
+    lattice, _, plan, rates = random_problem(5, wraps=wraps, behaviours=behaviours)
     forward = plan.terms[plan.tree_origin[owners(plan.tree_terms)] != NONE]
     score = Multinomial(WEIGHTS * np.isin(np.arange(6), forward), plan.term_complement)
     log_sums, expected = run(lattice, plan, rates, score=score)
@@ -101,7 +110,7 @@ class Product:
 
 
 def check_a_held_tree(propagator):
-    lattice, neighbours, plan, rates = random_problem(4)
+    lattice, neighbours, plan, rates = random_problem(4, behaviours=2)
     plan, score = plan._replace(tree_held=plan.tree_origin == NONE), Product()
     gradient, ops = Rates(*map(np.zeros_like, rates)), measure_operators(lattice, plan, rates, 1)
     propagator(lattice, plan).evaluate(rates, ops, score, gradient)
@@ -135,7 +144,7 @@ def test_the_count_of_terms_bounds_the_poisson_tail(mean, digits):
 def test_kernels_give_the_same_with_the_compiler_off():
     script = (
         "from tests.propagation.test_schedules import check_against_dense as check;"
-        "check(2, (3, 4), True, 8.0)"
+        "check(2, (3, 4), True, 8.0, behaviours=2)"
     )
     env = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
     done = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, text=True)

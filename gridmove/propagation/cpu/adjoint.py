@@ -27,6 +27,7 @@ from gridmove.propagation.cpu.stencil import (
     add_gradient_sums,
     advance,
     drain_sums,
+    drain_switching,
     stretch_of,
 )
 from gridmove.propagation.lattice import Lattice
@@ -55,10 +56,11 @@ class Tasks(NamedTuple):
 
 
 class Buffer(NamedTuple):
-    """One task's part of the gradient: five sums for each of its operators, and its rows."""
+    """One task's part of the gradient: the sums of each of its operators, rows and log shares."""
 
     sums: NDArray
     rows: NDArray
+    log_shares: NDArray
 
 
 class Shelf(NamedTuple):
@@ -200,6 +202,9 @@ def _run_adjoint(
             add_gradient_sums(lattice, work.series, densities, values, steps, sums)
 
         if parent == NONE:
+            for k in range(0 if backward or lattice.behaviours == 1 else lattice.behaviours):
+                value = work.series[own + steps, plan.tree_origin[tree] + k * lattice.block]
+                buffer.log_shares[k] += math.exp(rates.log_shares[k]) * value
             continue
         above, mask, window = parent - base, lattice.occupied, plan.leg_window[parent]
         if window != NONE:
@@ -267,9 +272,13 @@ def drain_buffer(
     """Add a task's buffer to the gradient, and clear it for the next task."""
     for place, op in enumerate(tasks.ops[tasks.op_limits[task] : tasks.op_limits[task + 1]]):
         d_moves, d_loss = gradient.moves[plan.op_move[op]], gradient.rows[plan.op_loss[op]]
+        drain_switching(pin(lattice), buffer.sums[place], ops.rate[op], gradient.switching)
         gradient.deaths[op] += drain_sums(
             pin(lattice), buffer.sums[place], ops.rate[op], d_moves, d_loss
         )
     for place, row in enumerate(tasks.rows[tasks.row_limits[task] : tasks.row_limits[task + 1]]):
         vectors.add_product(gradient.rows[row], 1.0, buffer.rows[place], lattice.occupied)
         vectors.clear(buffer.rows[place])
+    for k in range(lattice.behaviours):
+        gradient.log_shares[k] += buffer.log_shares[k]
+        buffer.log_shares[k] = 0.0

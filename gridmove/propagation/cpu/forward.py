@@ -16,6 +16,7 @@ from gridmove.propagation.cpu.stencil import (
     ALL_TERMS,
     TWO_TERMS,
     Inputs,
+    add_switching,
     advance,
     fill_coefficients,
     stretch_of,
@@ -81,6 +82,7 @@ def load_operator(
         fill_coefficients(
             lattice, moves, loss, rates.deaths[op], ops.rate[op], back, work.coefficients
         )
+        add_switching(lattice, rates.switching, ops.rate[op], back, work.coefficients)
 
 
 @routine
@@ -118,8 +120,8 @@ def run_series(
     parent, start, state = plan.leg_parent[leg], work.series[first], work.states[leg - base]
     if parent == NONE:
         vectors.clear(start)
-        if origin != NONE:
-            start[origin] = 1.0
+        for k in range(0 if origin == NONE else lattice.behaviours):
+            start[origin + k * lattice.block] = math.exp(rates.log_shares[k])
     else:
         mask = lattice.occupied
         if plan.leg_window[parent] != NONE:

@@ -12,7 +12,7 @@ from scipy.special import gammaln, logsumexp, xlogy
 
 from gridmove._core.types import Floats
 from gridmove.propagation.cpu.forward import Operators
-from gridmove.propagation.lattice import Lattice, links, window_places
+from gridmove.propagation.lattice import Lattice, links, switches, window_places
 from gridmove.propagation.schedule import NONE, Rates, Schedule, UnresolvedError, owners
 from gridmove.propagation.seeding import Score
 
@@ -50,7 +50,9 @@ class _Lineage:
     ) -> None:
         self.lattice, self.plan, self.rates, self.ops = lattice, plan, rates, ops
         self.side, self.cell, self.other = links(lattice)
-        self.neighbour = np.tile(np.arange(len(lattice.slots)), (5, 1))
+        # Four sides, the state itself, and then each turn to another behaviour.
+        turned, self.pairs = switches(lattice)
+        self.neighbour = np.vstack([np.tile(np.arange(len(lattice.slots)), (5, 1)), turned])
         self.neighbour[self.side, self.cell] = self.other
         self.probes = np.flatnonzero(plan.probe_term == term)
         self.readers = owners(plan.reader_probes)[self.probes]
@@ -68,7 +70,9 @@ class _Lineage:
             raise UnresolvedError(np.array([term]))
 
         self.series: dict[int, Floats] = {}
-        self.states = {NONE: _log((lattice.slots == origin).astype(float))}
+        self.starts = np.isin(lattice.slots, origin + lattice.block * np.arange(lattice.behaviours))
+        self.states = {NONE: np.full(len(lattice.slots), -np.inf)}
+        self.states[NONE][self.starts] = rates.log_shares
         for leg, mean, n in zip(self.legs, means, steps, strict=True):
             inflow = self._coefficients(leg, backward=False)
             series = [self.states[plan.leg_parent[leg]]]
@@ -82,11 +86,12 @@ class _Lineage:
     def _coefficients(self, leg: int, backward: bool) -> Floats:
         op, slots = self.plan.leg_op[leg], self.lattice.slots
         moves, rate = self.rates.moves[self.plan.op_move[op]][:, slots], self.ops.rate[op]
-        out = np.zeros((5, len(slots)))
+        out, switching = np.zeros(self.neighbour.shape), self.rates.switching
         side, cell, other = self.side, self.cell, self.other
         out[side, cell] = moves[side, cell] if backward else moves[side ^ 1, other]
         loss = self.rates.rows[self.plan.op_loss[op], slots] + self.rates.deaths[op]
-        out[4] = np.maximum(rate - moves.sum(axis=0) - loss, 0.0)
+        out[4] = np.maximum(rate - moves.sum(axis=0) - switching[self.pairs].sum(axis=0) - loss, 0)
+        out[5:] = (switching if backward else switching.T)[self.pairs]
         return _log(out / rate)
 
     def _window(self, window: int) -> Floats:
@@ -136,7 +141,7 @@ class _Lineage:
                 add_window(plan.reader_window[self.readers[j]], shares)
                 if row != NONE:
                     gradient.rows[row, slots] += shares / self.rates.rows[row, slots].clip(1e-300)
-            outflow, sums = self._coefficients(leg, backward=True), np.zeros((5, len(slots)))
+            outflow, sums = self._coefficients(leg, backward=True), np.zeros(self.neighbour.shape)
             for k in range(n - 1, -1, -1):
                 around = adjoint[k + 1][self.neighbour]
                 sums += np.exp(np.minimum(series[k] + around, 690.0))
@@ -146,7 +151,10 @@ class _Lineage:
             gradient.moves[plan.op_move[op]][:, slots] += d_moves
             gradient.rows[plan.op_loss[op], slots] -= sums[4]
             gradient.deaths[op] -= sums[4].sum()
+            np.add.at(gradient.switching, self.pairs, sums[5:] - sums[4])
             after[plan.leg_parent[leg]] = np.logaddexp(after[plan.leg_parent[leg]], adjoint[0])
+        if self.lattice.behaviours > 1:
+            gradient.log_shares[:] += slope * np.exp((self.states[NONE] + after[NONE])[self.starts])
 
 
 def solve(

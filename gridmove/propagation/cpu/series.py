@@ -8,6 +8,7 @@ from gridmove.propagation.compiled import inline, kernel, least, most, pin
 from gridmove.propagation.cpu.stencil import (
     ALL_TERMS,
     Inputs,
+    add_switching,
     advance,
     fill_coefficients,
     stretch_of,
@@ -91,6 +92,7 @@ def read_rows(
             fill_coefficients(
                 layout, moves, loss, ops.deaths[op], rate, backward, scratch.coefficients
             )
+            add_switching(layout, ops.switching, rate, backward, scratch.coefficients)
         for j in range(base, base + count):
             time = most(time, readings.end[j])
         n = count_terms(rate * time, tolerance)[0]

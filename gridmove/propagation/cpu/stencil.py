@@ -1,6 +1,7 @@
 """The five-point stencil: the series v, vP, vP^2, ... and the sums that give its gradient.
 
-Coefficients and gradient sums are in blocks of WIDTH slots: east, west, north, south, centre.
+Coefficients and gradient sums are in blocks of WIDTH slots: east, west, north, south, centre. With
+behaviours, a block for each behaviour and turn (see `lattice.switches`) follows those of the slots.
 """
 
 from typing import Any, NamedTuple
@@ -50,6 +51,19 @@ class Stretch(NamedTuple):
 
 
 ALL_TERMS, TWO_TERMS = -1, 1
+
+
+def stencil_length(lattice: Lattice) -> int:
+    """Return the length of one operator's coefficients, or of its gradient sums."""
+    return 5 * lattice.size + lattice.behaviours * (lattice.behaviours - 1) * WIDTH
+
+
+@inline
+def _turn(lattice: Lattice, behaviour: int, turn: int) -> tuple[int, int]:
+    """Return the behaviour that a turn leads to, and where its coefficient or its sum is."""
+    count, other = lattice.behaviours, behaviour + turn
+    place = 5 * lattice.size + (behaviour * (count - 1) + turn - 1) * WIDTH
+    return other - count * (other >= count), place
 
 
 @inline
@@ -102,36 +116,68 @@ def fill_coefficients(
         staying = larger(mul(sub(spare, leaving), scale), splat(0.0))
         store(out, 5 * i + 4 * WIDTH, mul(staying, load(lattice.occupied, i)))
     if lattice.ring and not backward:
-        for row in range(1, lattice.n_rows + 1):
-            first, last = row * pitch + 1, row * pitch + lattice.ring
+        for ghost in range(pitch, (lattice.n_rows + 1) * pitch, lattice.block):
+            first, last = ghost + 1, ghost + lattice.ring
             at_first, at_last = 5 * first - 4 * (first % WIDTH), 5 * last - 4 * (last % WIDTH)
             out[at_first + WEST * WIDTH] = moves[EAST, last] * linked[WEST, first] / rate
             out[at_last + EAST * WIDTH] = moves[WEST, first] * linked[EAST, last] / rate
 
 
+@routine
+def add_switching(
+    lattice: Lattice, switching: NDArray, rate: float, backward: bool, out: NDArray
+) -> None:
+    """Add the switches between behaviours to the P of `fill_coefficients`."""
+    pitch, block = lattice.pitch, lattice.block
+    for own in range(lattice.behaviours if lattice.behaviours > 1 else 0):
+        leaving = 0.0
+        for turn in range(1, lattice.behaviours):
+            other, place = _turn(lattice, own, turn)
+            gain = switching[own, other] if backward else switching[other, own]
+            store(out, place, splat(gain / rate))
+            leaving += switching[own, other] / rate
+        for row in range(1, lattice.n_rows + 1):
+            for column in range(own * block, (own + 1) * block, WIDTH):
+                j = 5 * (row * pitch + column) + 4 * WIDTH
+                store(out, j, larger(sub(load(out, j), splat(leaving)), splat(0.0)))
+
+
 @inline
 def _strip(
+    lattice: Lattice,
     coefficients: NDArray,
     series: NDArray,
     old: int,
     new: int,
     i: int,
     stop: int,
-    pitch: int,
+    own: int,
     source: NDArray,
     source_weight: Any,
     total: NDArray,
     shares: Any,
     sourced: bool,
     totalled: bool,
+    switches: bool,
 ) -> None:
     """Take one step up a strip of columns, with the rows below carried in registers."""
+    pitch, block, count = lattice.pitch, lattice.block, lattice.behaviours
+    other, place = _turn(lattice, own, np.int64(1))
+    across, switched = old + (other - own) * block, load(coefficients, place if switches else 0)
     below, here = load(series, old + i - pitch), load(series, old + i)
     while i < stop:
         above = load(series, old + i + pitch)
         value = mul(load(coefficients, 5 * i + 4 * WIDTH), here)
         if sourced:
             value = fma(source_weight, load(source, i), value)
+        if switches:
+            value = fma(switched, load(series, across + i), value)
+            if count > 2:
+                j = old + i + (2 - count * (own + 2 >= count)) * block
+                value = fma(load(coefficients, place + WIDTH), load(series, j), value)
+            if count > 3:
+                j = old + i + (3 - count * (own + 3 >= count)) * block
+                value = fma(load(coefficients, place + 2 * WIDTH), load(series, j), value)
         value = fma(load(coefficients, 5 * i + SOUTH * WIDTH), below, value)
         value = fma(load(coefficients, 5 * i + EAST * WIDTH), load(series, old + i + 1), value)
         value = fma(load(coefficients, 5 * i + WEST * WIDTH), load(series, old + i - 1), value)
@@ -175,9 +221,11 @@ def _finish_rows(
             else:
                 series[at, slot] += inputs.weights[j, k]
     if lattice.ring:
-        for row in range(low, high):
-            series[at, row * pitch] = series[at, row * pitch + lattice.ring]
-            series[at, row * pitch + lattice.ring + 1] = series[at, row * pitch + 1]
+        ghost = low * pitch
+        while ghost < high * pitch:
+            series[at, ghost] = series[at, ghost + lattice.ring]
+            series[at, ghost + lattice.ring + 1] = series[at, ghost + 1]
+            ghost += lattice.block
 
 
 @routine
@@ -202,6 +250,7 @@ def advance(
     """
     pitch, size, top, spans = lattice.pitch, lattice.size, lattice.n_rows + 1, lattice.spans
     first, n, done, mask, reading = stretch
+    yes, no = np.bool_(True), np.bool_(False)  # of one type, so that `_strip` is typed once
     if not done:
         _finish_rows(lattice, series, first, np.int64(1), top, inputs, n_inputs, done, reading)
     # A band of rows takes all its steps while it is in the cache, sliding down a row at each.
@@ -216,21 +265,25 @@ def advance(
             if totalled and (reading or not n_inputs):  # both terms are in registers: add the two
                 summing, next_weight = k % 2 == 0, total_weights[term + 1] if k + 1 < n else 0.0
             share = (splat(total_weights[term]), splat(next_weight))
+            own = 0
             for strip in range(len(spans)):
+                own += strip * WIDTH == (own + 1) * lattice.block
                 i = most(low, spans[strip, 0]) * pitch + strip * WIDTH
                 stop = least(high, spans[strip, 1]) * pitch
                 if i >= stop:
                     continue
                 # Constant flags give each case a loop with no branch in it.
-                common = (coefficients, series, old, new, i, stop, pitch, source, gain, total)
-                if sourced and summing:
-                    _strip(*common, share, True, True)
+                common = lattice, coefficients, series, old, new, i, stop, own, source, gain, total
+                if lattice.behaviours > 1:
+                    _strip(*common, share, sourced, summing, yes)
+                elif sourced and summing:
+                    _strip(*common, share, yes, yes, no)
                 elif sourced:
-                    _strip(*common, share, True, False)
+                    _strip(*common, share, yes, no, no)
                 elif summing:
-                    _strip(*common, share, False, True)
+                    _strip(*common, share, no, yes, no)
                 else:
-                    _strip(*common, share, False, False)
+                    _strip(*common, share, no, no, no)
             if n_inputs or lattice.ring:
                 _finish_rows(lattice, series, at, low, high, inputs, n_inputs, term + 1, reading)
 
@@ -248,7 +301,9 @@ def add_gradient_sums(
     for part in range(rounds):
         start, stop = part * n // rounds, (part + 1) * n // rounds
         for row in range(1, lattice.n_rows + 1):
+            own = 0
             for strip in range(len(spans)):
+                own += strip * WIDTH == (own + 1) * lattice.block
                 if not spans[strip, 0] <= row < spans[strip, 1]:
                     continue
                 i = row * pitch + strip * WIDTH
@@ -268,6 +323,28 @@ def add_gradient_sums(
                 store(sums, 5 * i + 2 * WIDTH, north)
                 store(sums, 5 * i + 3 * WIDTH, south)
                 store(sums, 5 * i + 4 * WIDTH, centre)
+                for turn in range(1, lattice.behaviours):
+                    (other, place), across = _turn(lattice, own, turn), splat(0.0)
+                    for k in range(start, stop):
+                        j = (values + n - 1 - k) * size + i + (other - own) * lattice.block
+                        density = load(series, (densities + k) * size + i)
+                        across = fma(density, load(series, j), across)
+                    store(sums, place, fma(across, load(lattice.occupied, i), load(sums, place)))
+
+
+@routine
+def drain_switching(lattice: Lattice, sums: NDArray, rate: float, d_switching: NDArray) -> None:
+    """Add to the gradient by the rates of switching. This comes before `drain_sums`."""
+    pitch, block = lattice.pitch, lattice.block
+    for own in range(lattice.behaviours if lattice.behaviours > 1 else 0):
+        staying = splat(0.0)
+        for row in range(1, lattice.n_rows + 1):
+            for i in range(row * pitch + own * block, row * pitch + (own + 1) * block, WIDTH):
+                staying = fma(load(sums, 5 * i + 4 * WIDTH), load(lattice.occupied, i), staying)
+        for turn in range(1, lattice.behaviours):
+            other, place = _turn(lattice, own, turn)
+            d_switching[own, other] += lane_sum(sub(load(sums, place), staying)) / rate
+            store(sums, place, splat(0.0))
 
 
 @routine

@@ -21,7 +21,7 @@ from gridmove.propagation.cpu.adjoint import (
     run_task,
 )
 from gridmove.propagation.cpu.forward import Operators, Readings, Work
-from gridmove.propagation.cpu.stencil import Inputs, rate_range
+from gridmove.propagation.cpu.stencil import Inputs, rate_range, stencil_length
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.poisson import SMALLEST, count_terms
 from gridmove.propagation.schedule import NONE, Rates, Schedule, owners
@@ -155,10 +155,10 @@ class Uniformization:
         return Shelf(first, np.zeros(len(first)), states, np.zeros((rows, 7)))
 
     def _new_buffer(self) -> Buffer:
-        size = self.lattice.size
-        return Buffer(
-            aligned_zeros(self._most_ops, 5 * size), aligned_zeros(self._most_rows + 1, size)
-        )
+        lattice = self.lattice
+        sums = aligned_zeros(self._most_ops, stencil_length(lattice))
+        rows = aligned_zeros(self._most_rows + 1, lattice.size)
+        return Buffer(sums, rows, np.zeros(lattice.behaviours))
 
     def _workspace(self, worker: int, longest: int) -> Work:
         if worker not in self._work or self._work[worker].longest < longest:
@@ -168,7 +168,7 @@ class Uniformization:
                 series=aligned_zeros(2 * longest + _KEPT_BYTES // (8 * size), size),
                 longest=longest,
                 stride=8 * max(_STRIDE_BYTES // (64 * size), 1),
-                coefficients=aligned_zeros(5 * size),
+                coefficients=aligned_zeros(stencil_length(self.lattice)),
                 loaded=np.zeros(1, dtype=np.int64),
                 states=aligned_zeros(legs, size),
                 adjoints=aligned_zeros(legs, size),
@@ -188,12 +188,16 @@ class Uniformization:
 
 def measure_operators(lattice: Lattice, plan: Schedule, rates: Rates, threads: int) -> Operators:
     """Return each operator's greatest total rate and least loss."""
+    count = lattice.behaviours
+    if rates.switching.shape != (count, count) or rates.log_shares.shape != (count,):
+        raise ValueError(f"The rates need switching and log_shares for {count} behaviours.")
     ops = Operators(*np.empty((2, len(plan.op_move))))
 
     def work(start: int, stop: int) -> None:
         _measure(lattice, plan.op_move, plan.op_loss, rates, ops, start, stop)
 
     run_ranges(work, len(plan.op_move), lattice.size // 4, threads)
+    ops.rate[:] += rates.switching.sum(axis=1).max()
     return ops
 
 

@@ -73,14 +73,16 @@ def fill_window(lattice: Lattice, logs: NDArray, out: NDArray) -> float:
 
     `logs` has the log of a factor for each row of the lattice, then for each column.
     """
-    n_rows, pitch = lattice.n_rows, lattice.pitch
+    n_rows, pitch, block = lattice.n_rows, lattice.pitch, lattice.block
     row_peak = column_peak = -math.inf
     for row in range(n_rows):
         row_peak = most(row_peak, logs[row])
-    for column in range(pitch):
+    for column in range(block):
         column_peak = most(column_peak, logs[n_rows + column])
-    for column in range(pitch):  # the empty bottom row holds the columns' factors for now
+    for column in range(block):  # the empty bottom row holds the columns' factors for now
         out[column] = math.exp(logs[n_rows + column] - column_peak)
+    for column in range(block, pitch, WIDTH):
+        store(out, column, load(out, column - block))
     for row in range(n_rows):
         factor = splat(math.exp(logs[row] - row_peak))
         for column in range(0, pitch, WIDTH):
@@ -93,11 +95,12 @@ def fill_window(lattice: Lattice, logs: NDArray, out: NDArray) -> float:
 @routine
 def add_margins(lattice: Lattice, a: NDArray, b: NDArray, out: NDArray) -> None:
     """Add the sums of a * b along each row and each column to `out`: `fill_window`'s adjoint."""
-    n_rows, pitch = lattice.n_rows, lattice.pitch
+    n_rows, pitch, block = lattice.n_rows, lattice.pitch, lattice.block
     for row in range(n_rows):
         total = splat(0.0)
-        for column in range(0, pitch, WIDTH):
-            i = (row + 1) * pitch + column
-            total = fma(load(a, i), load(b, i), total)
-            store(out, n_rows + column, fma(load(a, i), load(b, i), load(out, n_rows + column)))
+        for k in range(lattice.behaviours):
+            for column in range(0, block, WIDTH):
+                i, j = (row + 1) * pitch + k * block + column, n_rows + column
+                total = fma(load(a, i), load(b, i), total)
+                store(out, j, fma(load(a, i), load(b, i), load(out, j)))
         out[row] += lane_sum(total)

@@ -66,6 +66,9 @@ class Cuda:
                 run.adjoint(trees, score, gradient)
             for total, part in ((gradient.moves, sweeps.d_moves), (gradient.rows, sweeps.d_rows)):
                 total += self.device.get(part) * lattice.occupied
+            if lattice.behaviours > 1:
+                d_turns = self.device.get(sweeps.d_turns)[:, lattice.slots]
+                np.add.at(gradient.switching, sweeps.pairs, d_turns)
         return log_sums
 
 
@@ -129,7 +132,7 @@ class _Batches:
         for legs in levels(plan, within(plan.tree_legs, trees)[0]):
             jumps = float(np.max(self.ops.rate[plan.leg_op[legs]] * plan.leg_time[legs]))
             n = count_terms(jumps, float(self.tolerance[self.tree[legs]].min()))[0]
-            costs = self._vector * (n + 15 + (3 + n / 8) * self._dense[legs])
+            costs = self._vector * (n + 7 + 2 * self.sweeps.sides + (3 + n / 8) * self._dense[legs])
             groups += [(legs[run], n) for run in _runs(costs, self.budget, "One month's series")]
         return groups
 

@@ -7,7 +7,7 @@ import numpy as np
 from gridmove._core.types import Floats, Ints
 from gridmove.propagation.cpu.forward import Operators
 from gridmove.propagation.cuda.device import Device
-from gridmove.propagation.lattice import Lattice, links
+from gridmove.propagation.lattice import Lattice, links, spread, switches
 from gridmove.propagation.poisson import SMALLEST, many_weights
 from gridmove.propagation.schedule import NONE, Rates, Schedule, owners, within
 
@@ -32,7 +32,12 @@ class Sweeps:
             ops,
         )
         side, cell, other = links(lattice)
-        neighbour = np.full((4, lattice.size), NONE)
+        turned, self.pairs = switches(lattice)
+        self.sides = 4 + len(turned)
+        neighbour = np.full((self.sides, lattice.size), NONE)
+        neighbour[4:, lattice.slots] = lattice.slots[turned]
+        self.turns = device.put(spread(lattice, rates.switching[self.pairs]))
+        self.shares = device.put(np.exp(rates.log_shares))
         neighbour[side, lattice.slots[cell]] = lattice.slots[other]
         parts = np.split(rates.log_windows, [lattice.n_rows], axis=1)
         peaks = [part.max(axis=1, keepdims=True) for part in parts]
@@ -42,13 +47,12 @@ class Sweeps:
         self.neighbour, self.occupied, self.moves, self.rows, self.factors = map(
             device.put, (neighbour, lattice.occupied, rates.moves, rates.rows, factors)
         )
-        self.shape = lattice.size, lattice.pitch, lattice.n_rows
+        self.shape = lattice.size, lattice.pitch, lattice.block, lattice.n_rows
         self.origin = plan.tree_origin[owners(plan.tree_legs)]
         self.place = np.full(len(plan.leg_op) + 1, NONE)  # of each leg's state; NONE maps to NONE
         if wanted:
-            self.d_moves, self.d_rows = (
-                device.zeros(*rates.moves.shape),
-                device.zeros(*rates.rows.shape),
+            self.d_moves, self.d_rows, self.d_turns = (
+                device.zeros(*part.shape) for part in (rates.moves, rates.rows, self.turns)
             )
 
     def hold(self, legs: Ints) -> None:
@@ -72,7 +76,7 @@ class Sweeps:
         """Return sums of a * b, or of a alone, along each lattice row and then each column."""
         if which_b is None:
             which_b, b = np.zeros_like(which_a), self.occupied
-        out = self.device.zeros(len(which_a), self.lattice.n_rows + self.lattice.pitch)
+        out = self.device.zeros(len(which_a), self.lattice.n_rows + self.lattice.block)
         self.device.launch("margins", out.size, *self.shape, which_a, a, which_b, b, out)
         return out
 
@@ -131,23 +135,26 @@ class Level:
         inputs = (self._wide_table, sweeps.occupied, sweeps.rows, sweeps.factors, self._dense)
         device.launch("fill_readers", self._dense.size, *sweeps.shape, *inputs)
         self._coefficients, self._series = (
-            device.zeros(5, self.width),
+            device.zeros(sweeps.sides + 1, self.width),
             device.zeros(n + 1, self.width),
         )
         self._fill_coefficients(self.backward)
-        inputs = (self._table, sweeps.states, sweeps.mass, self._series)  # type: ignore[assignment]
-        device.launch("start_series", self.width, size, *inputs)
+        device.launch(
+            "start_series", self.width, *sweeps.shape[:3], self._table, sweeps.shares,
+            sweeps.states, sweeps.mass, self._series,
+        )  # fmt: skip
         for k in range(n):
             device.launch(
-                "step_series", self.width, size, k, self._table, self._rate,
+                "step_series", self.width, size, sweeps.sides, k, self._table, self._rate,
                 sweeps.neighbour, self._coefficients, sweeps.rows, self._series,
             )  # fmt: skip
 
     def _fill_coefficients(self, backward: bool) -> None:
         s = self.sweeps
         s.device.launch(
-            "fill_coefficients", self.width, s.lattice.size, backward, self._table, self._rate,
-            self._death, s.neighbour, s.occupied, s.moves, s.rows, self._coefficients,
+            "fill_coefficients", self.width, s.lattice.size, s.sides, backward, self._table,
+            self._rate, self._death, s.neighbour, s.occupied, s.moves, s.turns, s.rows,
+            self._coefficients,
         )  # fmt: skip
 
     def forward(self) -> Floats:
@@ -165,17 +172,27 @@ class Level:
         s.totals(s.margins(vectors, self._series, reader, self._dense), np.arange(wide.size), wide)
         return np.vstack([device.get(points), device.get(wide)])
 
+    def _at_origins(self, values: Any) -> Floats:
+        """Return, for each behaviour, the sum of the legs' values where their trees start."""
+        s, lattice = self.sweeps, self.sweeps.lattice
+        item, k = np.divmod(np.arange(len(self.legs) * lattice.behaviours), lattice.behaviours)
+        table = np.full((len(item), 4), NONE)
+        table[:, 0], table[:, 1] = item, s.origin[self.legs[item]] + k * lattice.block
+        seen = s.device.zeros(len(self.legs), lattice.behaviours)
+        s.device.launch("read_points", seen.size, lattice.size, self.width, 1, table, values, seen)
+        return s.device.get(seen).sum(axis=0)
+
     def adjoint(self, seeds: Floats, mass: Floats, gradient: Rates) -> None:
         """Run the adjoint, given the slope by what each reader saw, and every leg's mass."""
         s, device, plan, legs = self.sweeps, self.sweeps.device, self.sweeps.plan, self.legs
         size, terms, items = s.lattice.size, self.terms, np.arange(len(legs))
         point_seeds, wide_seeds = map(device.put, np.split(seeds, [self._n_points]))
         self._fill_coefficients(not self.backward)
-        later, now, sums = (device.zeros(n, self.width) for n in (1, 1, 6))
+        later, now, sums = (device.zeros(n, self.width) for n in (1, 1, s.sides + 2))
         for k in reversed(range(terms)):
             later, now = now, later
             device.launch(
-                "step_adjoint", self.width, *s.shape, terms, k, self.backward, self._table,
+                "step_adjoint", self.width, *s.shape, s.sides, terms, k, self.backward, self._table,
                 self._rate, self._weights, s.neighbour, self._coefficients, s.factors, s.after,
                 self._dense, wide_seeds, self._series, later, now, sums,
             )  # fmt: skip
@@ -184,11 +201,16 @@ class Level:
             )
         parent, op = plan.leg_parent[legs], plan.leg_op[legs]
         s.gather(s.place[parent], items, now, s.after, 1 / mass[parent])
+        first = (s.sides + 2) * items
         for side in range(4):
-            s.gather(4 * plan.op_move[op] + side, 6 * items + side, sums, s.d_moves)
-        s.gather(plan.op_loss[op], 6 * items + 4, sums, s.d_rows)
-        s.gather(plan.leg_source[legs], 6 * items + 5, sums, s.d_rows)
-        by_row = device.get(s.margins(6 * items + 4, sums))[:, : s.lattice.n_rows]
+            s.gather(4 * plan.op_move[op] + side, first + side, sums, s.d_moves)
+        for side in range(4, s.sides):
+            s.gather(np.full(len(legs), side - 4), first + side, sums, s.d_turns)
+        if s.lattice.behaviours > 1 and not self.backward and parent[0] == NONE:
+            gradient.log_shares[:] += np.exp(s.rates.log_shares) * self._at_origins(now)
+        s.gather(plan.op_loss[op], first + s.sides, sums, s.d_rows)
+        s.gather(plan.leg_source[legs], first + s.sides + 1, sums, s.d_rows)
+        by_row = device.get(s.margins(first + s.sides, sums))[:, : s.lattice.n_rows]
         np.add.at(gradient.deaths, op, by_row.sum(axis=1))
 
         j = legs[plan.leg_window[legs] != NONE]

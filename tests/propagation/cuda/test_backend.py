@@ -96,9 +96,9 @@ def test_the_far_tail(gpu, east, log_d):
     test_far_tail.check(gm.Objective(cpu.model, cpu.tags, backend="cupy"), east, 1, 40, log_d)
 
 
-@pytest.mark.parametrize("wraps", [False, True])
-def test_every_kind_of_probe(gpu, wraps):
-    lattice, _, plan, rates = random_problem(1, wraps=wraps)
+@pytest.mark.parametrize(("wraps", "behaviours"), [(False, 1), (True, 1), (False, 2), (True, 4)])
+def test_every_kind_of_probe(gpu, wraps, behaviours):
+    lattice, _, plan, rates = random_problem(1, wraps=wraps, behaviours=behaviours)
     gradient, (log_sums, expected) = Rates(*map(np.zeros_like, rates)), run(lattice, plan, rates)
     found = Cuda(lattice, plan).evaluate(
         rates, measure_operators(lattice, plan, rates, 1), SCORE, gradient
