@@ -20,10 +20,11 @@ def available_bytes() -> int:
     """Return the memory that this process can still take, in bytes.
 
     On Linux it is the least of the system's available memory and the room left in each control
-    group that holds the process. On Windows it is the available physical memory. On macOS, which
+    group that holds the process, and under ``ulimit -v`` and ``ulimit -d``.
+    On Windows it is the available physical memory. On macOS, which
     frees memory on demand, it is all physical memory. If none can be read it is `sys.maxsize`.
     """
-    figures = [_system_bytes(), *_cgroup_bytes()]
+    figures = [_system_bytes(), *_cgroup_bytes(), *_ulimit_bytes()]
     return max(0, min((n for n in figures if n is not None), default=sys.maxsize))
 
 
@@ -80,6 +81,17 @@ def _system_bytes() -> int | None:
         return pages * os.sysconf("SC_PAGE_SIZE") if pages > 0 else None
     except (OSError, ValueError):
         return None
+
+
+def _ulimit_bytes() -> list[int]:
+    """Return the room left under the limits on this process's address space and on its data."""
+    used = dict(line.partition(":")[::2] for line in _lines(_PROC / "self" / "status"))
+    rooms = []
+    for line in _lines(_PROC / "self" / "limits"):
+        for label, usage in (("Max address space", "VmSize"), ("Max data size", "VmData")):
+            if line.startswith(label) and (soft := line[len(label) :].split()[0]).isdigit():
+                rooms.append(int(soft) - 1024 * int(used.get(usage, "0").split()[0]))
+    return rooms
 
 
 def _cgroup_bytes() -> list[int]:

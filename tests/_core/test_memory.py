@@ -1,5 +1,6 @@
 import sys
 
+import numpy as np
 import pytest
 
 from gridmove._core import memory
@@ -43,3 +44,23 @@ def test_too_much_is_refused_with_the_estimate():
     memory.require_memory(1000, "This", "Do less.")
     with pytest.raises(MemoryError, match=r"This would need about 2,500\.0 TB .* Do less\."):
         memory.require_memory(2.5e15, "This", "Do less.")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+@pytest.mark.parametrize("name", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_the_room_under_a_ulimit_is_what_can_be_allocated(name):
+    import resource
+
+    kind = getattr(resource, name)
+    before = resource.getrlimit(kind)
+    try:
+        resource.setrlimit(kind, (2**45, before[1]))
+        used = 2**45 - max(memory._ulimit_bytes())
+        resource.setrlimit(kind, (used + 200_000_000, before[1]))
+        room = memory.available_bytes()
+        np.empty(room - 30_000_000, np.uint8)
+        with pytest.raises(MemoryError):
+            np.empty(room + 100_000_000, np.uint8)
+    finally:
+        resource.setrlimit(kind, before)
+    assert room == pytest.approx(200e6, rel=0.1)
