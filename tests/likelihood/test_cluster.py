@@ -54,7 +54,7 @@ def test_errors_come_back_as_themselves(client):
 
 
 def test_shares_cost_alike_and_leave_nothing_out(shared_data):
-    plan = gm.Objective(*study(shared_data / "epo-skipjack")[:2])._engine.schedule
+    plan = gm.Objective(*study(shared_data / "epo-skipjack")[:2]).engine.schedule
     shares = [share_out(plan, j, 7) for j in range(7)]
     assert sorted(np.concatenate(shares)) == list(range(len(plan.tree_origin)))
     legs = [np.diff(plan.tree_legs)[trees].sum() for trees in shares]

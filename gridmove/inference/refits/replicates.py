@@ -1,5 +1,6 @@
 """Many independent refits: here, on an executor or on a cluster, saved as they finish."""
 
+import hashlib
 import json
 import math
 import os
@@ -19,7 +20,9 @@ from gridmove.inference.result import Fit
 from gridmove.likelihood.grid.cluster import workers_of
 from gridmove.likelihood.objective import Objective
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_TRIES = 3  # of a refit that ends its worker even when it runs alone
+_MOST_LOSSES = 20  # in a row with nothing finished, after which the cluster is given up
 Record = dict[str, Any]
 # From what all tasks share, one task, and the number of threads, to values that JSON can hold.
 Job = Callable[[Any, Any, int | None], Record]
@@ -108,6 +111,12 @@ def run(
             if not record.get("retry"):
                 saved.add(name, record)
             bar.update()
+    if saved.trouble:
+        warnings.warn(
+            f"The checkpoint lacks the last refits, but the result has them all. {saved.trouble}",
+            GridmoveWarning,
+            stacklevel=3,
+        )
     if failed := [name for name in tasks if not records[name]["converged"]]:
         warnings.warn(
             f"{len(failed):,} of {len(tasks):,} fits failed or did not converge. The table marks "
@@ -136,25 +145,80 @@ def _attempt(job: Job, shared: Any, task: Any, threads: int | None) -> Record:
 def _finished(
     job: Job, shared: Any, tasks: Mapping[str, Any], where: Where
 ) -> Iterator[tuple[str, Record]]:
-    executor = where.executor
     if where.client is not None and tasks:
-        workers_of(where.client)
-        [shared] = where.client.scatter([shared], broadcast=True, hash=False)
-        executor = where.client.get_executor(pure=False)
-    if executor is None:
+        yield from _on_cluster(job, shared, tasks, where.client)
+    elif where.executor is not None:
+        for name, result in _on_executor(job, shared, tasks, where.executor):
+            yield name, _lost(result) if isinstance(result, BaseException) else result
+    else:
         yield from ((name, _attempt(job, shared, task, None)) for name, task in tasks.items())
-        return
+
+
+def _lost(error: BaseException) -> Record:
+    record = _failure(error, retry=True)
+    cause = record["message"].rstrip(":. ")
+    advice = "Check the workers' logs and memory, and run it again."
+    return record | {"message": f"No worker could finish it ({cause}). {advice}"}
+
+
+def _on_cluster(
+    job: Job, shared: Any, tasks: Mapping[str, Any], client: Any
+) -> Iterator[tuple[str, Record]]:
+    """Run tasks, and send the data again whenever the last worker that held them is lost.
+
+    That cancels every task, so a batch that gets nowhere is halved to find the one to blame.
+    """
+    workers_of(client)
+    batches, losses = [(list(tasks), 1)], 0
+    while batches:
+        batch, tries = batches.pop()
+        left = {name: tasks[name] for name in batch}
+        error: BaseException = CancelledError()
+        try:
+            workers_of(client)
+            [sent] = client.scatter([shared], broadcast=True, hash=False)
+            for name, result in _on_executor(job, sent, left, client.get_executor(pure=False)):
+                if isinstance(result, BaseException):
+                    error = result
+                else:
+                    del left[name]
+                    yield name, result
+        except InputError as none_came:  # keep what is finished
+            error, losses = none_came, _MOST_LOSSES
+        except (OSError, RuntimeError, KeyError, CancelledError) as lost_on_the_way:
+            error = lost_on_the_way
+        names = list(left)
+        losses = 0 if len(names) < len(batch) else losses + 1
+        if losses >= _MOST_LOSSES:
+            names += [name for waiting, _ in batches for name in waiting]
+            yield from ((name, _lost(error)) for name in names)
+            return
+        if len(names) < len(batch):
+            batches += [(names, 1)] if names else []
+        elif len(names) > 1:
+            batches += [(names[len(names) // 2 :], 1), (names[: len(names) // 2], 1)]
+        elif tries < _TRIES:
+            batches.append((names, tries + 1))
+        else:
+            yield names[0], _lost(error)
+
+
+def _on_executor(
+    job: Job, shared: Any, tasks: Mapping[str, Any], executor: Executor
+) -> Iterator[tuple[str, Record | BaseException]]:
+    """Yield each task's record as it comes, or the error if its worker was lost."""
     names = {executor.submit(_attempt, job, shared, task, 1): name for name, task in tasks.items()}
     try:
         for future in as_completed(names):
-            try:
-                record = future.result()
-            except (Exception, CancelledError) as error:  # its worker was lost
-                record = _failure(error, retry=True)
-            yield names[future], record
+            error = CancelledError() if future.cancelled() else future.exception()
+            yield names[future], future.result() if error is None else error
     finally:
         for future in names:
             future.cancel()
+
+
+def _checksum(content: Record) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
 class _Checkpoint:
@@ -163,6 +227,7 @@ class _Checkpoint:
     def __init__(self, path: File | None, run_identity: Record) -> None:
         self._path, self._identity = None if path is None else Path(path), run_identity
         self.records: dict[str, Record] = {}
+        self.trouble: OSError | None = None
         if self._path is not None and self._path.exists():
             self.records = self._read(self._path)
         else:
@@ -170,12 +235,17 @@ class _Checkpoint:
 
     def add(self, name: str, record: Record) -> None:
         self.records[name] = record
-        self._write()
+        try:
+            self._write()
+            self.trouble = None
+        except OSError as error:  # a full disk is no reason to lose the run
+            self.trouble = error
 
     def _write(self) -> None:
         if self._path is not None:
             content = {"title": "gridmove checkpoint", "format_version": FORMAT_VERSION}
             content |= {"run": self._identity, "records": self.records}
+            content["sha256"] = _checksum(content)
             with replacing(self._path) as draft:
                 draft.write_text(json.dumps(content), encoding="utf-8")
 
@@ -185,10 +255,17 @@ class _Checkpoint:
             found, theirs, records = (content[k] for k in ("format_version", "run", "records"))
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(
-                f"{path} exists and is not a gridmove checkpoint. Give another checkpoint=."
+                f"{path} exists and is not a gridmove checkpoint, or is damaged. Give another "
+                "checkpoint=."
             ) from None
-        if found > FORMAT_VERSION:
+        if isinstance(found, int) and found > FORMAT_VERSION:
             raise InputError(f"{path} has the newer format version {found}. Upgrade gridmove.")
+        stored = content.pop("sha256", None)
+        if (stored or found != 1) and stored != _checksum(content):
+            raise InputError(
+                f"{path} is damaged, or was changed after it was saved: its checksum does not "
+                "match. Delete it, or give another checkpoint=."
+            )
         for key, ours in self._identity.items():
             # The same fit made on another machine differs in its last digits.
             near = key == "nll" and math.isclose(ours, theirs[key], rel_tol=1e-10, abs_tol=1e-5)
