@@ -111,7 +111,7 @@ def _check(path: Path) -> None:
         f"of {_duration(seconds)} each."
     )
     print(
-        f"Expected memory: about {format_bytes(objective._engine.memory)} besides the data, of "
+        f"Expected memory: about {format_bytes(objective.engine.memory)} besides the data, of "
         f"{format_bytes(available_bytes())} available."
     )
 

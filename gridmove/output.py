@@ -3,13 +3,11 @@
 import csv
 import os
 import re
-import signal
 import tempfile
 import textwrap
-import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, nullcontext
 from dataclasses import fields
 from functools import partial
 from html import escape
@@ -19,6 +17,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from gridmove._core.files import replacing
+from gridmove._core.signals import uninterrupted
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
 from gridmove.inference.result import Fit
 from gridmove.likelihood.observations.audit import Audit
@@ -94,10 +93,11 @@ def write_results(
     with ExitStack() as drafts:
         for name, write in writers.items():
             draft = drafts.enter_context(replacing(folder / name))
-            write(draft)
+            with uninterrupted() if name.endswith(".nc") else nullcontext():
+                write(draft)
             with draft.open("rb+") as written:  # so that only renames are left for the end
                 os.fsync(written.fileno())
-        with _uninterrupted():
+        with uninterrupted():
             drafts.close()
             for name in _RESULTS - writers.keys():  # an earlier model's
                 (folder / name).unlink(missing_ok=True)
@@ -143,21 +143,3 @@ def list_guesses(data: Mapping[str, Any]) -> str:
 
 def _as_text(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C and requests to stop until the block is done."""
-    if threading.current_thread() is not threading.main_thread():  # only that one gets signals
-        yield
-        return
-    held: list[int] = []
-    numbers = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
-    before = {n: signal.signal(n, lambda number, _: held.append(number)) for n in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        for number in held[:1]:
-            signal.raise_signal(number)
