@@ -4,17 +4,21 @@ import math
 
 import numpy as np
 
+from gridmove._core.calendar import month_years
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError, ParameterError
 from gridmove.likelihood.grid.conventional import add_tags
 from gridmove.likelihood.grid.hidden_markov import add_tracks
 from gridmove.likelihood.grid.plan import Plan, totals
+from gridmove.likelihood.grid.shares import share_of_tags, share_of_tracks
 from gridmove.likelihood.observations.study import Observations
 from gridmove.likelihood.scores.multinomial import Multinomial
+from gridmove.likelihood.scores.schooling import Lumps, SchoolingScore
 from gridmove.model.rates.layers import find_layers
 from gridmove.model.rates.losses import Losses, LossRates
 from gridmove.model.rates.movement import MovementRates
+from gridmove.model.schooling import CATCHES, RETURNS
 from gridmove.propagation.cpu.forward import Operators
 from gridmove.propagation.cpu.uniformization import Uniformization, measure_operators
 from gridmove.propagation.cuda.propagator import Cuda
@@ -45,6 +49,35 @@ def _propagator(
     return Uniformization(lattice, schedule, threads)
 
 
+def _fill(
+    plan: Plan, data: Observations, share: tuple[int, int]
+) -> tuple[Lumps | None, Ints | None]:
+    """Add the data to a plan. Return what schooling reads, and the trees left to other shares.
+
+    Those are None if the shares need not hold whole releases.
+    """
+    by_release = data.model.schooling is not None and data.tags is not None and share[1] > 1
+    lumps, chosen = None, None
+    if data.tags and by_release:
+        chosen = share_of_tags(data.tags, *share)
+    if data.tags and (chosen is None or chosen.any()):
+        lumps = add_tags(plan, data.tags, chosen)
+    tracks = np.empty(0, dtype=np.int64)
+    if data.tracks:
+        tracks = add_tracks(plan, data.tracks, data.track_cluster, len(data.model.names))
+    return lumps, np.delete(tracks, share_of_tracks(len(tracks), *share)) if by_release else None
+
+
+def _renumbered(lumps: Lumps, kept: Ints, n_terms: int) -> Lumps:
+    """Return `lumps` for a schedule that has kept these terms, in this order."""
+    number = np.full(n_terms + 1, NONE)
+    number[kept] = np.arange(len(kept))
+    pools = lumps.pools._replace(total=number[lumps.pools.total], early=number[lumps.pools.early])
+    return lumps._replace(
+        pools=pools, tie_term=number[lumps.tie_term], tag_term=number[lumps.tag_term]
+    )
+
+
 class GridEngine:
     """Evaluates the exact model. One evaluation runs at a time, since it reuses its arrays."""
 
@@ -60,45 +93,55 @@ class GridEngine:
         """Prepare the likelihood, or with `share` = (j, n), the j-th of n parts of like cost."""
         self.data, self.model, self.threads = data, data.model, threads
         model, plan = data.model, Plan(data.model)
-        if data.tags:
-            add_tags(plan, data.tags)
-        if data.tracks:
-            add_tracks(plan, data.tracks, data.track_cluster, len(model.names))
+        lumps, others = _fill(plan, data, share)
         self.lattice, self.windows, lattice = plan.lattice, plan.windows, plan.lattice
         ops = plan.conditions()
-        months, n_ops = ops.month, len(ops.month)
+        layers, n_ops = ops.month, len(ops.month)
         op_loss = plan.rows(np.arange(n_ops)) if model.mortality else np.zeros(n_ops, dtype=int)
-        layer, first = find_layers(model, months, ops.length)
-        whole = plan.builder.build(layer, op_loss)
-        self.schedule, kept = subset(whole, share_out(whole, *share))
+        move_set, first = find_layers(model, layers, ops.length)
+        whole = plan.builder.build(move_set, op_loss)
+        every = np.arange(len(whole.tree_origin))
+        trees = share_out(whole, *share) if others is None else np.delete(every, others)
+        self.schedule, kept = subset(whole, trees)
         self.term_cluster, self.term_row, self.term_track = (
             plan.labels[name][kept] for name in ("cluster", "row", "track")
         )
-        self.score = Multinomial(plan.labels["weight"][kept], self.schedule.term_complement)
+        plain = Multinomial(plan.labels["weight"][kept], self.schedule.term_complement)
+        self.score: Multinomial | SchoolingScore = plain
+        if lumps is not None:
+            self.score = SchoolingScore(plain, _renumbered(lumps, kept, len(whole.terms)))
+            self._schooling = model.places([x for x in (CATCHES, RETURNS) if x in model.names])
+            none = np.full(len(self.score.releases), NONE)
+            self.term_cluster = np.append(self.term_cluster, self.score.releases)
+            self.term_row = np.append(self.term_row, none)
+            self.term_track = np.append(self.term_track, none)
         self.method = method
         self._propagator = _propagator(lattice, self.schedule, method, backend, threads)
         self._points, self._reported = plan.points["probe"], plan.reported["probe"]
         self._groups, self._log_factors = plan.reported["group"], np.zeros(len(whole.probe_term))
         with np.errstate(divide="ignore"):
             self._log_factors[plan.factors["probe"]] = np.log(plan.factors["factor"])
-        wanted = plan.wanted()
+        wanted, n_layers = plan.wanted(), len(np.unique(layers))
+        # A leg's jumps, times this, are those that it would have if its layer were a month.
+        in_month = month_years(model.timeline.month(layers)) / model.timeline.years(layers)
+        self._to_month = in_month[self.schedule.leg_op]
 
         vectors = len(first) * MovementRates.vectors_per_layer(model) + 2 * len(wanted.row_op)
         if model.mortality is not None:
             arrays = sum(2 + len(names) for _, _, names in model.mortality.terms)
-            vectors += (2 * len(model.mortality.fleets) + arrays) * len(np.unique(months))
+            vectors += (2 * len(model.mortality.fleets) + arrays) * n_layers
         diffusion = np.exp(start[model.names.index("log_diffusion")])
         rate = 2 * diffusion * (1 / model.grid.distance**2).sum(axis=0).max()  # twice the start's
         jumps = float(rate * self.schedule.leg_time.max())
         self._start_jumps = self._checked_jumps = jumps
+        self._start_monthly = float(rate * np.max(self.schedule.leg_time * self._to_month))
         self.memory = 8.0 * lattice.size * vectors + self._propagator.memory(jumps)
         self.memory += 40.0 * len(self.windows) * sum(model.grid.shape)
-        what = (
-            f"A likelihood on {model.grid.n_cells:,} cells over {len(np.unique(months)):,} months"
-        )
+        steps = "months" if model.timeline.monthly else "layers of time"
+        what = f"A likelihood on {model.grid.n_cells:,} cells over {n_layers:,} {steps}"
         require_memory(self.memory, what, _SMALLER)
 
-        self.movement = MovementRates(model, lattice, months, ops.length, threads)
+        self.movement = MovementRates(model, lattice, layers, ops.length, threads)
         self.losses = None
         self._no_losses = Losses(aligned_zeros(1, lattice.size), np.zeros(n_ops), *np.zeros((2, 0)))
         if model.mortality is not None:
@@ -121,8 +164,11 @@ class GridEngine:
         ops = measure_operators(self.lattice, self.schedule, rates, self.threads)
         self._check_speed(ops)
         d = self._zero_gradient(rates) if differentiate else None
+        score, correction = self.score, None
+        if isinstance(score, SchoolingScore):
+            score.set_parameters(*theta[self._schooling])
         try:
-            log_sums = self._propagator.evaluate(rates, ops, self.score, d, ceiling)
+            log_sums = self._propagator.evaluate(rates, ops, score, d, ceiling)
         except UnresolvedError as error:
             remedy = "Check those rows, or start from other values."
             if self.method in SOLVERS:
@@ -131,7 +177,11 @@ class GridEngine:
                 f"{self._name(error.terms)}: at these parameters the probability is below what "
                 f"method={self.method!r} can resolve. {remedy}"
             ) from None
-        terms = self.score.values(log_sums)
+        if isinstance(score, SchoolingScore):
+            correction = score.correction(log_sums)
+            terms = score.parts(log_sums, correction)
+        else:
+            terms = score.values(log_sums)
         if not np.isfinite(terms).all():
             raise ParameterError(
                 f"{self._name(np.flatnonzero(~np.isfinite(terms)))}: at these parameters that "
@@ -139,7 +189,10 @@ class GridEngine:
             )
         if d is None:
             return Evaluation(terms, None)
-        return Evaluation(terms, self.adjoint(d))
+        gradient = self.adjoint(d)
+        if correction is not None:
+            gradient[self._schooling] += correction.gradient[: len(self._schooling)]
+        return Evaluation(terms, gradient)
 
     def adjoint(self, d: Rates) -> Floats:
         """Return the gradient by the parameters, given that by the last rates."""
@@ -183,16 +236,17 @@ class GridEngine:
     def _check_speed(self, ops: Operators) -> None:
         """Turn back rates that would take minutes, before any time is spent on them."""
         plan, (ny, nx) = self.schedule, self.model.grid.shape
-        jumps = float(np.max(ops.rate[plan.leg_op] * plan.leg_time))
+        each = ops.rate[plan.leg_op] * plan.leg_time
+        jumps, monthly = float(np.max(each)), float(np.max(each * self._to_month))
         # At the limit, a fish crosses the whole grid within a month.
-        if not jumps < max(2000.0, 20 * self._start_jumps, 2.0 * max(nx, ny) ** 2):
+        if not monthly < max(2000.0, 20 * self._start_monthly, 2.0 * max(nx, ny) ** 2):
             raise ParameterError(
-                f"The rates are too high to propagate: a fish would move or be lost {jumps:.3g} "
+                f"The rates are too high to propagate: a fish would move or be lost {monthly:.3g} "
                 "times in a month. Check for a huge diffusion, drift, log_M or log_q."
             )
         if jumps > max(2 * self._start_jumps, self._checked_jumps):
             try:
-                what = f"Propagating {math.ceil(jumps):,} jumps a month"
+                what = f"Propagating {math.ceil(jumps):,} jumps at a time"
                 require_memory(self._propagator.memory(jumps), what, _SMALLER)
             except MemoryError as error:
                 raise ParameterError(str(error)) from None

@@ -2,30 +2,34 @@
 
 import numpy as np
 
-from gridmove._core.calendar import DAYS_PER_YEAR, month_ending, month_holding, month_start
+from gridmove._core.calendar import DAYS_PER_YEAR
 from gridmove._core.types import Ints
 from gridmove.likelihood.grid.plan import Plan, ranges
 from gridmove.likelihood.observations.sorted_tracks import SortedTracks
 from gridmove.propagation.schedule import NONE
 
 
-def add_tracks(plan: Plan, tracks: SortedTracks, cluster: Ints, sd_place: int) -> None:
-    """Add each track's probability as one term. `sd_place` is that of `log_track_sd`."""
+def add_tracks(plan: Plan, tracks: SortedTracks, cluster: Ints, sd_place: int) -> Ints:
+    """Add each track's probability as one term, and return the trees.
+
+    `sd_place` is the place of `log_track_sd`.
+    """
     # A step leads to each fix but the first. A recapture's runs to the end of its interval.
     fix = np.setdiff1d(np.arange(len(tracks.time)), tracks.first)
     track, before = tracks.track[fix], tracks.time[fix - 1]
     final = fix == tracks.last[track]
     caught = final & tracks.caught[track]
     after = np.where(caught, tracks.end[track], tracks.time[fix])
-    first_month = month_holding(before)
-    n_legs = np.maximum(month_ending(after) - first_month, 0) + 1
+    timeline = plan.model.timeline
+    first_layer = timeline.holding(before)
+    n_legs = np.maximum(timeline.ending(after) - first_layer, 0) + 1
     step, place = ranges(n_legs)
-    months = first_month[step] + place
-    start = np.maximum(month_start(months), before[step])
-    years = (np.minimum(month_start(months + 1), after[step]) - start) / DAYS_PER_YEAR
+    layers = first_layer[step] + place
+    start = np.maximum(timeline.start(layers), before[step])
+    years = (np.minimum(timeline.end(layers), after[step]) - start) / DAYS_PER_YEAR
     own = track[step]
-    lengths = plan.model.length_state(tracks.length[own], tracks.time[tracks.first[own]], months)
-    ops = plan.operators(months, lengths, sheds=False)
+    lengths = plan.model.length_state(tracks.length[own], tracks.time[tracks.first[own]], layers)
+    ops = plan.operators(layers, lengths, sheds=False)
 
     ending, windows = np.cumsum(n_legs) - 1, np.full(len(step), NONE)
     j = np.flatnonzero(~(final & tracks.exact[fix]))
@@ -45,12 +49,11 @@ def add_tracks(plan: Plan, tracks: SortedTracks, cluster: Ints, sd_place: int) -
 
     j = np.flatnonzero(~tracks.caught)
     last, fixes = ending[final][j], tracks.last[j]
-    slots = np.where(tracks.exact[fixes], plan.lattice.slots[tracks.cell[fixes]], NONE)
-    plan.builder.probes(
-        legs[last], terms[j], years[last], years[last], slots, window=last_windows[j]
-    )
+    cells = np.where(tracks.exact[fixes], tracks.cell[fixes], NONE)
+    plan.presences(legs[last], terms[j], years[last], cells, last_windows[j])
 
     low = np.maximum(tracks.start[own] - start, 0) / DAYS_PER_YEAR
     if len(j := np.flatnonzero(caught[step] & (low < years))):
         cells, fleets = tracks.cell[tracks.last[own[j]]], tracks.fleet[own[j]]
         plan.catches(legs[j], ops[j], terms[own[j]], low[j], years[j], cells, fleets)
+    return trees

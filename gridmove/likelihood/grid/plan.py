@@ -69,27 +69,28 @@ class Plan:
 
     Attributes
     ----------
-    points, factors, reported, labels : Table
-        Probes that are scaled by F at a cell, by a constant, and by one of `Mortality.losses`; and
-        what each term stands for.
+    points, factors, reported, starts, labels : Table
+        Probes that are scaled by F in a state, by a constant, by one of `Mortality.losses`, and by
+        a behaviour's share at release; and what each term stands for.
     """
 
     def __init__(self, model: Model) -> None:
         self.model, self.lattice = model, lattice_of(model.grid)
         self.builder, self.windows = ScheduleBuilder(), Windows(model.grid, self.lattice)
         self._ops, self._rows, whole = Numbering(3), Numbering(2), np.int64
-        self.points = Table(probe=whole, op=whole, fleet=whole, cell=whole)
+        self.points = Table(probe=whole, op=whole, fleet=whole, state=whole)
         self.factors = Table(probe=whole, factor=float)
         self.reported = Table(probe=whole, group=whole)
+        self.starts = Table(probe=whole, behaviour=whole)
         self.labels = Table(cluster=whole, row=whole, track=whole, weight=float)
         self._n_fleets = len(model.mortality.fleets) if model.mortality else 0
         self._loss_by = model.mortality.loss_by if model.mortality else None
         # The fleet whose row sums reported catches, up to a factor that `report` adds.
         self.all_reported = REPORTED if self._loss_by == "fleet" else ALL_FLEETS
 
-    def operators(self, months: Ints, lengths: Floats, sheds: bool = True) -> Ints:
-        """Return the operator of each month and length."""
-        return self._ops(months, lengths, sheds or self.model.mortality is None)
+    def operators(self, layers: Ints, lengths: Floats, sheds: bool = True) -> Ints:
+        """Return the operator of each layer of time and length."""
+        return self._ops(layers, lengths, sheds or self.model.mortality is None)
 
     def rows(self, ops: Ints, fleets: ArrayLike = ALL_FLEETS) -> Ints:
         """Return the rows that hold the fishing mortality of a fleet, or of all."""
@@ -106,6 +107,32 @@ class Plan:
         """Add terms, each with the release that it belongs to, and its row of tags or its track."""
         self.labels.add(cluster, row, track, weight)
         return self.builder.terms(len(cluster), complement)
+
+    def _states(self, cells: Ints) -> tuple[Ints, Ints]:
+        """Return the states of these cells, each after its cell's place. NONE stays one NONE."""
+        j, behaviour = ranges(np.where(cells == NONE, 1, self.lattice.behaviours))
+        return j, cells[j] + behaviour * self.model.grid.n_cells
+
+    def presences(
+        self, legs: Ints, terms: Ints, at: Floats, cells: Ints, windows: ArrayLike = NONE
+    ) -> tuple[Ints, Ints]:
+        """Add probes of the chance of being in a cell or under a window, in any behaviour.
+
+        Return the place of each probe's leg among `legs`, and the probes.
+        """
+        j, states = self._states(cells)
+        slots = np.where(states == NONE, NONE, self.lattice.slots[states])
+        windows = np.broadcast_to(windows, len(legs))[j]
+        return j, self.builder.probes(legs[j], terms[j], at[j], at[j], slots, window=windows)
+
+    def values_at_release(
+        self, legs: Ints, terms: Ints, at: Floats, cells: Ints
+    ) -> tuple[Ints, Ints]:
+        """Add `presences` to backward legs, with the behaviours mixed as at release."""
+        j, probes = self.presences(legs, terms, at, cells)
+        if self.lattice.behaviours > 1:
+            self.starts.add(probes, np.arange(len(j)) % self.lattice.behaviours)
+        return j, probes
 
     def catches(
         self,
@@ -133,9 +160,10 @@ class Plan:
         j = np.flatnonzero(cells != NONE)
         run, place = ranges(np.where(fleets[j] == ALL_FLEETS, self._n_fleets, 1))
         j, fleet = j[run], np.maximum(fleets[j[run]], place)
-        slots = self.lattice.slots[cells[j]]
+        run, states = self._states(cells[j])
+        j, fleet, slots = j[run], fleet[run], self.lattice.slots[states]
         points = self.builder.probes(legs[j], terms[j], start[j], end[j], slot=slots)
-        self.points.add(points, ops[j], fleet, cells[j])
+        self.points.add(points, ops[j], fleet, states)
         if reports:
             j, factor = np.append(wide, j), np.broadcast_to(reports.factor, len(legs))
             own = Reports(factor[j], reports.programme[j])
@@ -155,10 +183,10 @@ class Plan:
 
     def conditions(self) -> Conditions:
         """Return what each operator holds for."""
-        months, lengths, sheds = self._ops.columns
-        return Conditions(months.astype(np.int64), lengths, sheds > 0)
+        layers, lengths, sheds = self._ops.columns
+        return Conditions(layers.astype(np.int64), lengths, sheds > 0)
 
     def wanted(self) -> Catches:
         """Return the fishing mortalities that the probes and operators need."""
         ops, fleets = self._rows.columns.astype(np.int64)
-        return Catches(ops, fleets, self.points["op"], self.points["fleet"], self.points["cell"])
+        return Catches(ops, fleets, self.points["op"], self.points["fleet"], self.points["state"])

@@ -62,7 +62,7 @@ class Windows:
         """Return the log windows. They are computed again only if their parameters have changed."""
         grid, table, n_rows = self.grid, self._table, self.lattice.n_rows
         if self._logs is None:
-            self._logs = np.full((len(self), n_rows + self.lattice.pitch), -np.inf)
+            self._logs = np.full((len(self), n_rows + self.lattice.block), -np.inf)
             self._slopes = np.zeros(self._logs.shape)
             self._sd, self._place = np.array([table["sd_y"], table["sd_x"]]), table["place"]
             self._estimated = np.flatnonzero(np.isnan(self._sd).any(axis=0))
