@@ -104,10 +104,12 @@ OTHER_RELEASE = RELEASE | {"release_lon": 1.5, "release_length": 40, "recapture_
 @cache
 def pond(**options):
     """Return a model of two cells, in which fish can be caught in two months after mixing."""
-    grid = gm.Grid(lon=(0, 2), lat=(0, 1), step=1, land=None)
+    grid = gm.Grid.from_bounds(lon=(0, 2), lat=(0, 1), step=1, land=None)
     rows = product(["2020-01", "2020-02", "2020-03", "2020-04"], [0.5, 1.5])
     effort = pd.DataFrame(rows, columns=["date", "lon"]).assign(lat=0.5, effort=np.arange(1, 9))
-    mortality = gm.Mortality(gm.read_effort(effort, grid, square=0), tag_loss=0.2, **options)
+    mortality = gm.Mortality(
+        gm.read_effort(effort, grid, square=0, fleet="seine"), tag_loss=0.2, **options
+    )
     return gm.Model(grid, mortality=mortality, mixing_days=20, **SCHOOLS)
 
 
@@ -115,7 +117,11 @@ def chance(model, params, fates, lengths):
     """Return the probability of the fates of one release's fish: each a bin, or None."""
     rows = [OTHER_RELEASE | {"recapture_lon": 1.5, "recapture_lat": 0.5}]
     for fate, length in zip(fates, lengths, strict=True):
-        caught = {"recapture_date": fate[0], "recapture_lon": fate[1], "recapture_lat": 0.5} if fate else {}
+        caught = (
+            {"recapture_date": fate[0], "recapture_lon": fate[1], "recapture_lat": 0.5}
+            if fate
+            else {}
+        )
         rows.append(RELEASE | {"release_length": length} | caught)
     found = quietly(gm.Objective, model, quietly(gm.read_tags, pd.DataFrame(rows)), threads=1)
     terms = found.evaluate(np.array([params[name] for name in found.names])).terms
@@ -140,7 +146,9 @@ def test_it_is_the_beta_binomial_times_the_dirichlet_multinomial():
     model, params = pond(), pond_parameters(pond())
     single = np.array([chance(model, params, [fate], [40]) for fate in BINS])
     counts, missing = np.array([3, 0, 1, 25]), 300
-    fates = [fate for fate, n in zip(BINS, counts, strict=True) for _ in range(n)] + [None] * missing
+    fates = [fate for fate, n in zip(BINS, counts, strict=True) for _ in range(n)] + [
+        None
+    ] * missing
     a, k, p, r = np.exp(-params[CATCHES]), np.exp(-params[RETURNS]), single.sum(), counts.sum()
     expected = stats.betabinom.logpmf(r, r + missing, k, k * (1 - p) / p)
     expected += stats.dirichlet_multinomial.logpmf(counts, a * single / p, r)
@@ -171,7 +179,9 @@ def test_shares_hold_whole_releases(name, parts):
     x = np.array(list(point(whole).values()))
     expected, by_release, gradient = whole.evaluate(x, True), np.zeros(7), 0
     for part in range(parts):
-        share = GridEngine(whole.observations, "uniformization", 1, whole.start, share=(part, parts))
+        share = GridEngine(
+            whole.observations, "uniformization", 1, whole.start, share=(part, parts)
+        )
         terms, slopes = share.evaluate(x, True, np.inf)
         assert not by_release[share.term_cluster].any()
         by_release += np.bincount(share.term_cluster, terms, 7)

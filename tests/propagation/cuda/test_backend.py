@@ -17,7 +17,7 @@ from gridmove.propagation.cpu.uniformization import measure_operators
 from gridmove.propagation.cuda.device import Device, source
 from gridmove.propagation.cuda.propagator import Cuda
 from gridmove.propagation.schedule import Rates
-from tests.likelihood import test_far_tail, test_options, test_tracks
+from tests.likelihood import test_extended, test_far_tail, test_options, test_tracks
 from tests.propagation.cuda.stand_in import CuPy, signatures
 from tests.propagation.dense import SCORE, random_problem
 from tests.propagation.test_multiply import random_generator
@@ -71,6 +71,11 @@ def test_small_cases(gpu, case):
     assert value == pytest.approx(case["nll"], rel=1e-9)
     if case["settings"].get("scheme") != "upwind":  # see test_reference for that one's corner
         np.testing.assert_allclose(gradient, [case["gradient"][n] for n in cpu.names], rtol=1e-5)
+
+
+@pytest.mark.parametrize("case", test_extended.EXTENDED, ids=test_extended.case_name)
+def test_extended_cases(gpu, case):
+    test_extended.check_case(case, backend="cupy")
 
 
 def test_tracks_match_the_cpu(gpu):
