@@ -1,6 +1,6 @@
 """How often plain and robust 95% intervals hold the truth, when tagged fish stay in schools.
 
-python -m benchmarks.schooling [--quick] [--replicates N] [--school N]
+python -m benchmarks.shared_paths [--quick] [--replicates N] [--school N]
 """
 
 import argparse
