@@ -122,8 +122,9 @@ def _fit(path: Path, folder: Path, scheduler: str | None, doubts: list[str]) -> 
     with nullcontext() if scheduler is None else cluster.connect(scheduler) as client:
         result = fit(**setup.arguments, client=client)
     notes = "\n".join(filter(None, [output.list_guesses(setup.data), *doubts]))
+    print(result.summary(), flush=True)  # first, so that a full disk does not lose the estimates
     names = output.write_results(result, folder, notes)
-    print(f"{result.summary()}\n\nWrote {', '.join(names)} in {folder}.")
+    print(f"\nWrote {', '.join(names)} in {folder}.")
     return 0 if result.converged else _NOT_CONVERGED
 
 

@@ -56,6 +56,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 def _explained(error: Exception, draft: Path, path: object) -> OSError | None:
     """Return a failure to write in plain words, or None if `error` is something else."""
+    if isinstance(error, OSError) and not error.strerror:  # explained already, for another draft
+        return None
     if "NetCDF: " in str(error) or (isinstance(error, PermissionError) and draft.exists()):
         # NetCDF hides the system's reason, so ask again.
         try:

@@ -1,5 +1,6 @@
 """Drafts, and signals that arrive while they are written."""
 
+import errno
 import os
 import signal
 import subprocess
@@ -68,6 +69,17 @@ def test_drafts_from_elsewhere_go_after_a_day_and_other_files_never(tmp_path):
         os.utime(path, (0, 0))
     write(tmp_path / "a", "")
     assert sorted(os.listdir(tmp_path)) == [*others, "a"]
+
+
+def test_a_failure_names_its_own_file_and_undoes_the_whole_set(tmp_path):
+    with (
+        pytest.raises(OSError, match=r"second \(No room\).*Free some space"),
+        replacing(tmp_path / "first"),
+        replacing(tmp_path / "second") as draft,
+        replacing(draft),
+    ):
+        raise OSError(errno.ENOSPC, "No room")
+    assert not os.listdir(tmp_path)
 
 
 def test_ctrl_c_waits_for_the_end_of_the_block():
