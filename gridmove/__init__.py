@@ -27,8 +27,19 @@ from gridmove.model.lengths import Dome, Gislason, LengthClasses, Logistic, Lore
 from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
 from gridmove.model.schooling import Schooling
-from gridmove.model.terms.catchability import EffortSpline, EffortWeights, Power, Trend
-from gridmove.model.terms.splines import Anisotropy, Currents, Seasons, Spline
+from gridmove.model.terms.catchability import EffortSpline, Power, Trend
+from gridmove.model.terms.base import Term
+from gridmove.model.terms.drift import Anisotropy, Currents, Drift
+from gridmove.model.terms.groups import Behaviours, Seasons
+from gridmove.model.terms.regions import Regions
+from gridmove.model.terms.splines import Spline
+from gridmove.model.terms.surface import Surface
+from gridmove.model.weights import EffortWeights
+from gridmove.data.fields.collection import Fields
+from gridmove.data.logbooks.catch import Catch
+from gridmove.data.logbooks.effort import Effort
+from gridmove.data.tags.conventional import Tags
+from gridmove.data.tags.tracks import Tracks
 from gridmove.propagation.multiply import expm_multiply
 from gridmove.space.grid import Grid
 from gridmove.space.mesh import Mesh
@@ -41,6 +52,16 @@ if typing.TYPE_CHECKING:
 __all__ = [
     "Anisotropy",
     "Beta",
+    "Behaviours",
+    "Drift",
+    "Regions",
+    "Surface",
+    "Term",
+    "Fields",
+    "Catch",
+    "Effort",
+    "Tags",
+    "Tracks",
     "Currents",
     "Dome",
     "EffortSpline",
@@ -96,10 +117,12 @@ def __getattr__(name: str) -> typing.Any:
     # Loaded on first use, since matplotlib is slow to import.
     if name in ("plot", "population"):
         return importlib.import_module(f"gridmove.{name}")
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("gridmove")
     if name == "report":
         return importlib.import_module("gridmove.plot.report.document").report
     raise AttributeError(f"module 'gridmove' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *__all__, "__version__"})

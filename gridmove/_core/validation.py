@@ -43,14 +43,15 @@ def settle(part: object, name: str, **limits: Any) -> None:
     object.__setattr__(part, name, number(getattr(part, name), name, **limits))
 
 
+def kind_of(value: object) -> str:
+    """Say what sort of thing was given."""
+    return f"the class {value.__name__}" if isinstance(value, type) else f"a {type(value).__name__}"
+
+
 def one_of(value: object, name: str, *kinds: type) -> None:
     """Refuse a setting that is neither None nor one of these classes."""
     if value is not None and type(value) not in kinds:
-        given = (
-            f"the class {value.__name__}"
-            if isinstance(value, type)
-            else f"a {type(value).__name__}"
-        )
+        given = kind_of(value)
         options = " or ".join(f"gm.{kind.__name__}(...)" for kind in kinds)
         raise InputError(f"{name} is {given}, which is not supported there. Give {options}.")
 

@@ -6,14 +6,15 @@ import numpy as np
 from scipy.special import logit
 
 from gridmove._core.calendar import DAYS_PER_YEAR
-from gridmove._core.types import Floats
+from gridmove._core.types import Floats, Ints
 from gridmove.likelihood.observations.sorted_tags import SortedTags
 from gridmove.likelihood.observations.sorted_tracks import SortedTracks
 from gridmove.likelihood.observations.study import Observations
 from gridmove.model.mortality import Mortality
 from gridmove.model.rates.movement import current_velocities
 from gridmove.model.schooling import CATCHES, RETURNS
-from gridmove.model.terms.catchability import Trend
+from gridmove.model.model import Model
+from gridmove.model.terms.groups import Behaviours
 from gridmove.space.distance import great_circle_km
 from gridmove.stats.priors import Estimated
 
@@ -28,13 +29,9 @@ def start_values(data: Observations) -> tuple[Floats, Floats]:
     model, grid, diffusion = data.model, data.model.grid, _diffusion(data)
     start, scale = dict.fromkeys(data.names, 0.0), dict.fromkeys(data.names, 1.0)
     start["log_diffusion"] = np.log(diffusion)
-    # Fish settle in proportion to exp(h / D).
-    scale |= {name: diffusion for name in data.names if name.startswith("taxis.")}
-    if model.advection is not None:
-        speed = np.sqrt(np.mean(current_velocities(model, np.unique(data.visits()[0])) ** 2))
-        scale |= dict.fromkeys(
-            model.advection.names, np.sqrt(4 * diffusion) / speed if speed else 1
-        )
+    scale |= term_scales(model, np.unique(data.visits()[0]), diffusion)
+    if (own := model.behaviours) is not None:
+        start |= _separated(model, own, start, scale)
     start |= {name: -2.0 for name in (CATCHES, RETURNS) if name in start}
     if isinstance(model.recapture_sd, Estimated):
         start["log_recapture_sd"] = np.log(model.recapture_sd.start)
@@ -51,16 +48,40 @@ def start_values(data: Observations) -> tuple[Floats, Floats]:
             values, sizes = form.start(level, lengths)
             start |= zip(names, values, strict=True)
             scale |= zip(names, sizes, strict=True)
-        years = (mortality.effort.last_month - mortality.effort.first_month + 1) / 12
-        scale |= {
-            names[0]: 2 / years for _, term, names in mortality.terms if isinstance(term, Trend)
-        }
         start |= {
             n: logit(x.start) for n, x in mortality.losses.items() if isinstance(x, Estimated)
         }
         if isinstance(mortality.shedding, Estimated):
             start["log_shedding"] = np.log(mortality.shedding.start)
     return np.array(list(start.values()), float), np.array(list(scale.values()), float)
+
+
+def term_scales(model: Model, layers: Ints, diffusion: float) -> dict[str, float]:
+    """Return the scale of each term's parameters, for fish with this D in these layers of time."""
+    # Fish settle in proportion to exp(h / D), and in a year diffuse as far as sqrt(4 D).
+    sizes = {"habitat": diffusion, "east": np.sqrt(4 * diffusion), "north": np.sqrt(4 * diffusion)}
+    scales: dict[str, float] = {}
+    for use in model.uses:
+        own = np.asarray(use.term.scales(model.covariates(use, layers)), dtype=float)
+        own = np.resize(own, len(use.names)) * sizes.get(use.predictor, 1.0)
+        scales |= zip(use.names, own.tolist(), strict=True)
+    return scales
+
+
+def _separated(
+    model: Model, behaviours: Behaviours, start: dict[str, float], scale: dict[str, float]
+) -> dict[str, float]:
+    """Return starts at which the behaviours differ, since no gradient would part equal ones."""
+    rank = np.arange(behaviours.n) / (behaviours.n - 1)
+    if behaviours in model.diffusion_terms:
+        logs = -(0.5 + behaviours.n) * rank
+        values = dict(zip(model.diffusion_names(behaviours), logs[1:], strict=True))
+        return values | {"log_diffusion": start["log_diffusion"] - np.log(np.exp(logs).mean())}
+    values = {}
+    for use in model.uses:
+        for k, suffix in enumerate(behaviours.suffixes()):
+            values |= {name: rank[k] * scale[name] / 2 for name in use.names if suffix in name}
+    return values
 
 
 def _steps(tracks: SortedTracks, lag: int) -> tuple[Floats, Floats]:

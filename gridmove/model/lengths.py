@@ -6,6 +6,7 @@ prefix for its shape. `log_curve` returns the log of the curve, and its slope by
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.special import expit
 from gridmove._core import validation
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError
+from gridmove.model.terms.groups import Grouping
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Constant:
 
 
 @dataclass(frozen=True)
-class LengthClasses(Constant):
+class LengthClasses(Constant, Grouping):
     """A value of its own in each class of length: for M, selectivity or movement.
 
     Parameters
@@ -61,10 +63,9 @@ class LengthClasses(Constant):
             )
         object.__setattr__(self, "edges", tuple(edges.tolist()))
 
-    @property
-    def count(self) -> int:
-        """The number of classes."""
-        return len(self.edges) - 1
+    def words(self) -> list[str]:
+        """Return each class's lengths."""
+        return [f"{low:g} to {high:g} cm" for low, high in pairwise(self.edges)]
 
     def group(self, months: object, lengths: Floats) -> Ints:
         """Return the class of each length."""

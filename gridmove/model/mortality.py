@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from gridmove._core import validation
-from gridmove._core.calendar import Timeline, days, month_holding, month_years
+from gridmove._core.calendar import MONTHS_PER_YEAR, Timeline, days, month_holding, month_years
 from gridmove._core.types import Floats, Ints
 from gridmove._core.wording import quote_all
 from gridmove.data.dates.parser import DateStyle, parse_dates
@@ -16,18 +16,13 @@ from gridmove.data.logbooks.effort import Effort
 from gridmove.errors import InputError
 from gridmove.model.growth import GrowthCessation, VonBertalanffy
 from gridmove.model.lengths import Constant, Dome, Gislason, LengthClasses, Logistic, Lorenzen
-from gridmove.model.terms.catchability import (
-    EffortSpline,
-    EffortWeights,
-    Power,
-    Term,
-    Trend,
-    term_names,
-)
-from gridmove.model.terms.splines import Seasons, Spline
+from gridmove.model.terms.base import Term
+from gridmove.model.terms.uses import Swap, Use, checked_terms
+from gridmove.model.weights import EffortWeights
 from gridmove.stats.priors import Estimated
 
 Selectivity = LengthClasses | Logistic | Dome
+Natural = LengthClasses | Lorenzen | Gislason
 Share = float | Estimated
 OTHER = "other"
 
@@ -49,12 +44,14 @@ class Mortality:
         added, since tags are also caught where no effort was logged.
     growth : GrowthCessation or VonBertalanffy, optional
         Without it, fish keep their release length.
-    natural : LengthClasses, Lorenzen or Gislason, optional
-        Without it, M is constant.
+    natural : LengthClasses, Lorenzen, Gislason, Term or a list of them, optional
+        At most one curve of length, and any terms that add to log M, such as `Seasons`, `Regions`
+        or a `Spline`. Without any, M is constant.
     selectivity : LengthClasses, Logistic, Dome, or a mapping of them by fleet, optional
         A fleet with none catches all lengths alike.
     catchability : term, list of terms, or a mapping of them by fleet, optional
-        `Seasons`, `Trend`, a `Spline` of a field, and `Power` or `EffortSpline` of the effort.
+        They add to log q: a grouping such as `Seasons` or `Regions`, a `Trend`, a `Spline` of a
+        field, a `Surface`, and `Power` or `EffortSpline` of the effort.
     weights : EffortWeights or list of them, optional
         Weights on the rows of effort, such as by vessel class.
     pool : mapping, optional
@@ -80,7 +77,7 @@ class Mortality:
     shedding: Share = 0.0
     effort_floor: float = 0.001
     growth: GrowthCessation | VonBertalanffy | None = None
-    natural: LengthClasses | Lorenzen | Gislason | None = None
+    natural: Natural | Term | Sequence[Natural | Term] | None = None
     selectivity: Selectivity | Mapping[str, Selectivity | None] | None = None
     catchability: Term | Sequence[Term] | Mapping[str, Term | Sequence[Term]] | None = None
     weights: EffortWeights | Sequence[EffortWeights] | None = None
@@ -101,7 +98,9 @@ class Mortality:
         validation.settle(self, "length_step", above=True)
         validation.choice(self.tag_loss_by, "tag_loss_by", ("fleet", "programme"))
         validation.one_of(self.growth, "growth", GrowthCessation, VonBertalanffy)
-        validation.one_of(self.natural, "natural", LengthClasses, Lorenzen, Gislason)
+        if len(curves := [x for x in validation.listed(self.natural) if isinstance(x, Natural)]) > 1:
+            raise InputError(f"natural has both {curves[0]} and {curves[1]}. Keep one of them.")
+        checked_terms(self.natural_terms, "natural")
         if not isinstance(self.conditional, bool | np.bool_):
             raise InputError(f"conditional is {self.conditional!r}. Give True or False.")
         settle = self.__dict__.update
@@ -135,11 +134,10 @@ class Mortality:
         forms = self._by_fleet(self.selectivity, "selectivity")
         for form in forms.values():
             validation.one_of(form, "selectivity", LengthClasses, Logistic, Dome)
-        kinds = (Seasons, Trend, Spline, Power, EffortSpline)
         given = self._by_fleet(self.catchability, "catchability")
-        terms = {fleet: validation.several(x, "catchability", *kinds) for fleet, x in given.items()}
-        if any(isinstance(t, Spline) and t.by for listed in terms.values() for t in listed):
-            raise InputError("A Spline with by= is not supported in catchability. Leave by= out.")
+        terms = {fleet: checked_terms(x, "catchability") for fleet, x in given.items()}
+        if isinstance(self.natural, list):
+            settle(natural=tuple(self.natural))
         settle(selectivity=forms, catchability=terms)
 
     @cached_property
@@ -180,20 +178,46 @@ class Mortality:
     def curves(self) -> list[tuple[Constant, list[str]]]:
         """The curve of M, then each fleet's of catchability, with their parameters' names."""
         forms: Any = self.selectivity
-        named = [(self.natural, "log_M", "M")]
+        named = [(self.natural_curve, "log_M", "M")]
         named += [(forms[f], f"log_q[{f}]", f"selectivity[{f}]") for f in self.fishing.fleets]
         named += [(None, f"log_F[{OTHER}]", "")] * (self.other is not None)
         return [(form or Constant(), (form or Constant()).names(a, b)) for form, a, b in named]
 
+    @property
+    def natural_curve(self) -> Natural | None:
+        """The curve of M at length, if it has one."""
+        return next((x for x in validation.listed(self.natural) if isinstance(x, Natural)), None)
+
+    @property
+    def natural_terms(self) -> tuple[Term, ...]:
+        """The terms that add to log M."""
+        return tuple(x for x in validation.listed(self.natural) if not isinstance(x, Natural))
+
     @cached_property
-    def terms(self) -> list[tuple[int, Term, list[str]]]:
-        """Each catchability term, between its fleet's number and its parameters' names."""
+    def uses(self) -> list[Use]:
+        """Each term of each fleet's catchability, then those of natural mortality."""
         terms: Any = self.catchability
         return [
-            (j, term, term_names(term, f"log_q[{fleet}]"))
+            Use(term, "catchability", f"log_q[{fleet}]", "log catchability", j)
             for j, fleet in enumerate(self.fishing.fleets)
             for term in terms[fleet]
-        ]
+        ] + [Use(x, "mortality", "log_M", "log natural mortality") for x in self.natural_terms]
+
+    @property
+    def terms(self) -> list[tuple[int, Term, list[str]]]:
+        """Each catchability term, between its fleet's number and its parameters' names."""
+        return [(use.fleet, use.term, use.names) for use in self.uses if use.fleet is not None]
+
+    def with_terms(self, swap: Swap) -> Self:
+        """Return it with each term replaced by what `swap` gives for it."""
+        new = [(use, swap(use)) for use in self.uses]
+        if all(term is use.term for use, term in new):
+            return self
+        fleets = enumerate(self.fishing.fleets)
+        terms = {fleet: [term for use, term in new if use.fleet == j] for j, fleet in fleets}
+        natural: Any = [term for use, term in new if use.fleet is None]
+        natural = validation.listed([self.natural_curve, *natural]) if natural else self.natural
+        return replace(self, catchability=terms, natural=natural)
 
     @property
     def losses(self) -> dict[str, Share]:
@@ -211,7 +235,7 @@ class Mortality:
     def names(self) -> list[str]:
         """The names of its parameters."""
         names = [name for _, own in self.curves for name in own]
-        names += [name for _, _, own in self.terms for name in own]
+        names += [name for use in self.uses for name in use.names]
         settings = {**self.losses, "log_shedding": self.shedding}
         return names + [name for name, value in settings.items() if isinstance(value, Estimated)]
 
@@ -220,12 +244,21 @@ class Mortality:
 
         Without the model's `timeline`, the layers are months. It is 1 for the other fleets.
         """
-        fishing, times = self.fishing, (timeline or Timeline()).middle(layers)
-        effort = fishing.rates(np.arange(len(fishing.fleets)), times)
-        floor = self.effort_floor * fishing.mean_fished[:, None] / month_years(month_holding(times))
-        effort += floor[..., None]
-        effort /= self.effort.grid.area
+        times = (timeline or Timeline()).middle(layers)
+        effort = self._density(np.arange(len(self.fishing.fleets)), times)
         return effort if self.other is None else np.concatenate([effort, np.ones_like(effort[:1])])
+
+    def log_effort(self, fleet: int, times: Floats) -> Floats:
+        """Return the log of a fleet's intensity over its mean where it fishes, or 0 if none."""
+        effort = self._density(np.array([fleet]), times)[0]
+        usual = self.fishing.mean_fished[fleet] * MONTHS_PER_YEAR / self.effort.grid.area.mean()
+        return np.log(np.where(effort > 0, effort / usual, 1.0))
+
+    def _density(self, fleets: Ints, times: Floats) -> Floats:
+        effort, usual = self.fishing.rates(fleets, times), self.fishing.mean_fished[fleets, None]
+        effort += (self.effort_floor * usual / month_years(month_holding(times)))[..., None]
+        effort /= self.effort.grid.area
+        return effort
 
     def _by_fleet(self, given: Any, name: str) -> dict[str, Any]:
         fleets = self.fishing.fleets

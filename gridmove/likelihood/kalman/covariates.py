@@ -1,13 +1,14 @@
-"""A model's fields in chosen months and lengths, ready to be read along paths."""
+"""A model's fields at chosen times and lengths, ready to be read along paths."""
 
 import numpy as np
 import pandas as pd
 
 from gridmove._core.types import Floats, Ints
-from gridmove.data.dates.parser import month_label
+from gridmove._core.calendar import month_labels
 from gridmove.likelihood.kalman.filter import Scene
 from gridmove.model.model import Model
-from gridmove.model.rates.layers import LayerTables, find_layers
+from gridmove.likelihood.kalman.tables import LayerTables
+from gridmove.model.rates.predictor import find_layers
 from gridmove.model.rates.movement import current_velocities
 from gridmove.propagation.schedule import NONE
 from gridmove.space.interpolate import HIDDEN_NODES, centres_of, difference_fields, train_network
@@ -15,7 +16,7 @@ from gridmove.space.interpolate import HIDDEN_NODES, centres_of, difference_fiel
 INTERPOLATIONS = ("cosine", "network")
 
 
-class Surroundings:
+class FieldReadings:
     """Gathers what the filter reads.
 
     Attributes
@@ -45,21 +46,23 @@ class Surroundings:
                 for month, own in zip(when, values, strict=True):
                     network = train_network(grid, own)
                     networks.append(network.nodes)
-                    quality.append((name, month_label(month), *network[1:]))
+                    quality.append((name, str(month_labels(model.timeline.month(month))), *network[1:]))
                 return
             for part in [values, *(difference_fields(grid, values) if differences else [])]:
                 source.append(sum(map(len, maps)) + row)
                 maps.append(part)
 
-        knots = np.full((len(model.splines), model.most_knots), np.inf)
-        for j, (prefix, term) in enumerate(model.splines):
+        splines, current = self.tables.splines, self.tables.current
+        knots = np.full((len(splines), model.most_knots), np.inf)
+        for j, (is_taxis, term) in enumerate(splines):
             field, knots[j, : term.n_knots] = model.field(term.field), model.knots(term)
-            used, once, row = np.unique(field.index(months), return_index=True, return_inverse=True)
+            rows = field.index_at(model.timeline.middle(months))
+            used, once, row = np.unique(rows, return_index=True, return_inverse=True)
             channel.append(len(axes))
-            add(term.field, field.values[used], months[once], row, prefix == "taxis")
-        if model.advection is not None:
+            add(term.field, field.values[used], months[once], row, is_taxis)
+        if current is not None:
             distinct, row = np.unique(months, return_inverse=True)
-            currents = current_velocities(model, distinct)
+            currents = current_velocities(model, distinct, current)
             for axis, name in enumerate("xy"):
                 add(f"current along {name}", currents[:, axis], distinct, row, False)
 
@@ -68,13 +71,14 @@ class Surroundings:
         self.scene = Scene(
             centres_of(grid, radius),
             grid.metric == "sphere",
-            model.advection is not None,
+            current is not None,
+            self.tables.mapped,
             np.array(source, dtype=np.int64).reshape(len(axes), len(months)).T.copy(),
             np.array(axes, dtype=np.int64),
             np.ascontiguousarray(np.concatenate(maps)),
             np.array(networks).reshape(len(networks), HIDDEN_NODES + 1, 4),
             np.array(channel, dtype=np.int64),
-            np.array([prefix == "taxis" for prefix, _ in model.splines], dtype=bool),
+            np.array([is_taxis for is_taxis, _ in splines], dtype=bool),
             knots,
             self.tables.cubic,
         )

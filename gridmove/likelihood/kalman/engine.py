@@ -13,13 +13,13 @@ from gridmove.errors import GridmoveWarning, InputError, ParameterError
 from gridmove.likelihood.grid.plan import Numbering, distinct_rows, totals
 from gridmove.likelihood.kalman import paths
 from gridmove.likelihood.kalman.batch import Batch, Layout, size_of, split
-from gridmove.likelihood.kalman.covariates import Surroundings
+from gridmove.likelihood.kalman.covariates import FieldReadings
+from gridmove.likelihood.kalman.filter import LayerValues
 from gridmove.likelihood.kalman.filter import Paths
 from gridmove.likelihood.kalman.passage import Hazards, Passage, follow
 from gridmove.likelihood.kalman.tags import TagBatches
 from gridmove.likelihood.kalman.tracks import track_batches
 from gridmove.likelihood.observations.study import Observations
-from gridmove.model.rates.faces import Layers
 from gridmove.model.rates.losses import Losses, LossRates
 from gridmove.propagation.schedule import NONE
 from gridmove.propagation.simd import aligned_zeros
@@ -65,6 +65,16 @@ class KalmanEngine:
                 "boundary='absorb' is not supported with engine='kalman', whose Gaussian knows no "
                 "edge. Use boundary='reflect', or engine='grid'."
             )
+        if model.behaviours:
+            raise InputError(
+                "Behaviours are not supported with engine='kalman', which follows one Gaussian for "
+                "each release. Use engine='grid'."
+            )
+        if model.mortality and model.mortality.natural_terms:
+            raise InputError(
+                "Terms in natural mortality are not supported with engine='kalman'. Use "
+                "engine='grid', or give natural= only a curve of length."
+            )
         if data.tags:
             tags = TagBatches(layout, data.tags)
             require_memory(40 * tags.steps, f"Following tags for {tags.steps:,.0f} days", _SMALLER)
@@ -90,7 +100,7 @@ class KalmanEngine:
         self.memory += most * min(2 * threads, len(batches))
         require_memory(self.memory, f"A Kalman filter on {model.grid.n_cells:,} cells", _SMALLER)
 
-        self._around = self._surroundings(layout.movement)
+        self._around = self._readings(layout.movement)
         self._batches = [b._replace(paths=_layered(b.paths, self._around)) for b in batches]
         self.losses = None
         if model.mortality is not None:
@@ -105,10 +115,10 @@ class KalmanEngine:
                 stacklevel=3,
             )
 
-    def _surroundings(self, numbering: Numbering) -> Surroundings:
+    def _readings(self, numbering: Numbering) -> FieldReadings:
         months, lengths = numbering.columns
         settings = self.interpolation, self.radius
-        return Surroundings(self.model, months.astype(np.int64), lengths, *settings)
+        return FieldReadings(self.model, months.astype(np.int64), lengths, *settings)
 
     def _network_error(self) -> int:
         """Return the worst field's error over all months, in percent of its spread."""
@@ -151,11 +161,11 @@ class KalmanEngine:
 
     def _passages(
         self, theta: Floats, hazards: Hazards | None, differentiate: bool
-    ) -> Iterator[tuple[Passage, Layers | None]]:
+    ) -> Iterator[tuple[Passage, LayerValues | None]]:
         """Yield the batches in order, so that sums do not depend on the threads."""
         scene, tables = self._around.scene, self._around.tables
         layers = self._layers(self._around, theta)
-        done: dict[int, tuple[Passage, Layers | None]] = {}
+        done: dict[int, tuple[Passage, LayerValues | None]] = {}
 
         def work(_: int, task: int) -> None:
             d_layers = tables.zero_gradient() if differentiate else None
@@ -171,9 +181,9 @@ class KalmanEngine:
             run_tasks(work, len(wave), self.threads)
             yield from (done.pop(task) for task in range(len(wave)))
 
-    def _layers(self, around: Surroundings, theta: Floats) -> Layers:
+    def _layers(self, around: FieldReadings, theta: Floats) -> LayerValues:
         layers = around.tables.forward(theta[: len(self.model.names)])
-        return Layers(*map(np.ascontiguousarray, layers))  # so that one compiled version serves
+        return LayerValues(*map(np.ascontiguousarray, layers))  # so that one compiled version serves
 
     def _check_possible(self, terms: Floats) -> None:
         if len(lost := np.flatnonzero(~np.isfinite(terms))):
@@ -259,7 +269,7 @@ class KalmanEngine:
             releases, parts = (origin, length[first], released[first], stop), []
             for a, b in split(stop - released[first] + 2):
                 parts.append((a, b, paths.lay_releases(model, number, *(v[a:b] for v in releases))))
-            around = self._surroundings(number)
+            around = self._readings(number)
             layers = self._layers(around, theta)
             for a, b, laid in parts:
                 state = follow(around.scene, layers, _layered(laid, around), np.empty((0, 2))).state
@@ -272,7 +282,7 @@ class KalmanEngine:
         return out[:, :2], out[:, 2:], stranded
 
 
-def _layered(laid: Paths, around: Surroundings) -> Paths:
+def _layered(laid: Paths, around: FieldReadings) -> Paths:
     """Return paths with the number of each month and length replaced by that of its layer."""
     return laid._replace(layer=np.append(around.layer, NONE).astype(np.int32)[laid.layer])
 

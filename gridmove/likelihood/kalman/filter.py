@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridmove._core.calendar import DAYS_PER_YEAR
-from gridmove.model.rates.faces import LOG_LIMIT, Layers
+from gridmove.model.rates.faces import LOG_LIMIT
 from gridmove.propagation.compiled import inline, kernel, least, most, pin, routine
 from gridmove.space.interpolate import Centres, read_cells, read_network, weigh
 
@@ -20,6 +20,7 @@ class Scene(NamedTuple):
     centres: Centres
     sphere: bool
     currents: bool
+    mapped: bool  # whether three more readings, of `LayerValues.maps`, follow the channels
     source: NDArray  # (layers, channels): the row of `maps` or of `networks`
     axis: NDArray  # (channels,): along which a network is differentiated, or -1
     maps: NDArray  # (rows, cells), or empty
@@ -28,6 +29,16 @@ class Scene(NamedTuple):
     is_taxis: NDArray  # (splines,)
     knots: NDArray  # (splines, most knots), filled up with infinity
     cubic: NDArray  # (layers, splines): the set of cubics
+
+
+class LayerValues(NamedTuple):
+    """What varies between layers of movement, or its gradient."""
+
+    cubics: NDArray  # (sets, pieces, 4). As a gradient, (layers * terms, pieces, 4)
+    log_diffusion: NDArray  # (layers,)
+    stretch: NDArray  # (layers, 2): multiplies D along x and y
+    advection: NDArray  # (layers,)
+    maps: NDArray  # (layers or 0, 3, cells): more log D, and more drift along x and y
 
 
 class Paths(NamedTuple):
@@ -60,7 +71,7 @@ def empty_trail(scene: Scene, paths: Paths) -> Trail:
         np.empty((n, size), dtype=np.int64),
         np.empty((n, size, 3)),
         np.empty((n, 3)),
-        np.empty((n, len(scene.axis), 3)),
+        np.empty((n, len(scene.axis) + 3 * scene.mapped, 3)),
         np.zeros(len(paths.origin)),
     )
 
@@ -75,9 +86,9 @@ def _piece(knots: NDArray, value: float) -> tuple[int, float]:
 
 @routine
 def _rates(
-    scene: Scene, layers: Layers, m: int, readings: NDArray, y: float
+    scene: Scene, layers: LayerValues, m: int, readings: NDArray, y: float
 ) -> tuple[float, float, float, float, float, float]:
-    """Return h's slopes by x and y, the current, D, and the x in a unit of distance."""
+    """Return h's slopes by x and y, the other drift, D, and the x in a unit of distance."""
     h_x, h_y, log_d = 0.0, 0.0, layers.log_diffusion[m]
     for term in range(len(scene.channel)):
         c = scene.channel[term]
@@ -89,9 +100,11 @@ def _rates(
             h_y += slope * readings[c + 2, 0]
         else:
             log_d += ((cubic[3] * t + cubic[2]) * t + cubic[1]) * t + cubic[0]
-    u, v, wide = 0.0, 0.0, 1.0
+    u, v, wide, n = 0.0, 0.0, 1.0, len(scene.axis)
     if scene.currents:
-        u, v = readings[-2, 0], readings[-1, 0]
+        u, v = layers.advection[m] * readings[n - 2, 0], layers.advection[m] * readings[n - 1, 0]
+    if scene.mapped:
+        log_d, u, v = log_d + readings[n, 0], u + readings[n + 1, 0], v + readings[n + 2, 0]
     if scene.sphere:
         wide = 1.0 / math.cos(math.radians(least(abs(y), _LAST_LATITUDE)))
     return h_x, h_y, u, v, math.exp(log_d) if abs(log_d) < LOG_LIMIT else math.nan, wide
@@ -104,7 +117,7 @@ def _surprise(scene: Scene, axis: int, seen: float, mean: float) -> float:
 
 
 @kernel
-def advance(view: Scene, tables: Layers, paths: Paths, noise: NDArray, trail: Trail) -> None:
+def advance(view: Scene, tables: LayerValues, paths: Paths, noise: NDArray, trail: Trail) -> None:
     """Fill the trail. `noise` has the variance of each fix on each axis."""
     scene, layers, state = pin(view), pin(tables), trail.state
     for path in range(len(paths.origin)):
@@ -126,17 +139,20 @@ def advance(view: Scene, tables: Layers, paths: Paths, noise: NDArray, trail: Tr
                 continue
             x, y, m, readings = state[k, 0], state[k, 1], paths.layer[k], trail.readings[k]
             weigh(scene.centres, x, y, trail.cells[k], trail.weights[k], trail.afloat[k])
-            for c in range(len(readings)):
+            for c in range(len(scene.axis)):
                 row = scene.source[m, c]
                 if len(scene.networks):
                     read_network(scene.networks[row], scene.axis[c], x, y, readings[c])
                 else:
                     read_cells(scene.maps[row], trail.cells[k], trail.weights[k], readings[c])
+            for c in range(3 * scene.mapped):
+                own = readings[len(scene.axis) + c]
+                read_cells(layers.maps[m, c], trail.cells[k], trail.weights[k], own)
             h_x, h_y, u, v, d, wide = _rates(scene, layers, m, readings, y)
             years = (paths.time[k + 1] - paths.time[k]) / DAYS_PER_YEAR
             moving = years * trail.afloat[k, 0]
-            state[k + 1, 0] = x + moving * (h_x * wide + layers.advection[m] * u) * wide
-            state[k + 1, 1] = y + moving * (h_y + layers.advection[m] * v)
+            state[k + 1, 0] = x + moving * (h_x * wide + u) * wide
+            state[k + 1, 1] = y + moving * (h_y + v)
             state[k + 1, 2] = state[k, 2] + 2.0 * years * d * layers.stretch[m, 0] * wide * wide
             state[k + 1, 3] = state[k, 3] + 2.0 * years * d * layers.stretch[m, 1]
 
@@ -150,12 +166,12 @@ def _add_slopes(d_node: NDArray, d_value: float, reading: NDArray) -> None:
 @kernel
 def advance_adjoint(
     view: Scene,
-    tables: Layers,
+    tables: LayerValues,
     paths: Paths,
     noise: NDArray,
     trail: Trail,
     d_state: NDArray,
-    d_layers: Layers,
+    d_layers: LayerValues,
     d_noise: NDArray,
 ) -> None:
     """Add the gradient of the misfits and of what `d_state` stands for, which is used up."""
@@ -180,11 +196,8 @@ def advance_adjoint(
                 here[i] += after[i]
             y, m, readings = state[k, 1], paths.layer[k], trail.readings[k]
             h_x, h_y, u, v, d, wide = _rates(scene, layers, m, readings, y)
-            years, carried = (
-                (paths.time[k + 1] - paths.time[k]) / DAYS_PER_YEAR,
-                layers.advection[m],
-            )
-            d_afloat = after[0] * (h_x * wide + carried * u) * wide + after[1] * (h_y + carried * v)
+            years, n = (paths.time[k + 1] - paths.time[k]) / DAYS_PER_YEAR, len(scene.axis)
+            d_afloat = after[0] * (h_x * wide + u) * wide + after[1] * (h_y + v)
             _add_slopes(here, years * d_afloat, trail.afloat[k])
             moving = years * trail.afloat[k, 0]
             d_east, d_north = after[0] * moving * wide, after[1] * moving
@@ -194,12 +207,17 @@ def advance_adjoint(
             d_layers.log_diffusion[m] += d_log
             d_layers.stretch[m, 1] += d_log_y
             if scene.sphere and abs(y) < _LAST_LATITUDE:
-                d_log_wide = d_east * (2.0 * h_x * wide + carried * u) + 2.0 * d_log_x
+                d_log_wide = d_east * (2.0 * h_x * wide + u) + 2.0 * d_log_x
                 here[1] += d_log_wide * math.radians(wide * math.sin(math.radians(y)))
             if scene.currents:
-                d_layers.advection[m] += d_east * u + d_north * v
-                _add_slopes(here, d_east * carried, readings[-2])
-                _add_slopes(here, d_north * carried, readings[-1])
+                d_layers.advection[m] += d_east * readings[n - 2, 0] + d_north * readings[n - 1, 0]
+                _add_slopes(here, d_east * layers.advection[m], readings[n - 2])
+                _add_slopes(here, d_north * layers.advection[m], readings[n - 1])
+            for c in range(3 * scene.mapped):
+                d_own = d_log if c == 0 else d_east if c == 1 else d_north
+                _add_slopes(here, d_own, readings[n + c])
+                for j in range(trail.cells.shape[1]):
+                    d_layers.maps[m, c, trail.cells[k, j]] += d_own * trail.weights[k, j, 0]
             for term in range(n_terms):
                 c = scene.channel[term]
                 piece, t = _piece(scene.knots[term], readings[c, 0])

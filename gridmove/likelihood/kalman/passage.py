@@ -9,6 +9,7 @@ from gridmove.errors import ParameterError
 from gridmove.likelihood.grid.plan import totals
 from gridmove.likelihood.kalman import survival
 from gridmove.likelihood.kalman.batch import Batch
+from gridmove.likelihood.kalman.filter import LayerValues
 from gridmove.likelihood.kalman.filter import (
     Paths,
     Scene,
@@ -18,7 +19,7 @@ from gridmove.likelihood.kalman.filter import (
     empty_trail,
 )
 from gridmove.likelihood.kalman.paths import between
-from gridmove.model.rates.faces import LOG_LIMIT, Layers
+from gridmove.model.rates.faces import LOG_LIMIT
 from gridmove.model.rates.losses import Losses
 from gridmove.propagation.schedule import NONE
 
@@ -32,7 +33,7 @@ class Hazards(NamedTuple):
     reported: Ints  # likewise of the fishing that is reported, up to a common tag loss
 
 
-def follow(scene: Scene, layers: Layers, paths: Paths, noise: Floats) -> Trail:
+def follow(scene: Scene, layers: LayerValues, paths: Paths, noise: Floats) -> Trail:
     """Run the filter, or raise a `ParameterError`."""
     trail = empty_trail(scene, paths)
     advance(scene, layers, paths, noise, trail)
@@ -56,7 +57,7 @@ class Passage:
     """
 
     def __init__(
-        self, batch: Batch, scene: Scene, layers: Layers, hazards: Hazards | None, theta: Floats
+        self, batch: Batch, scene: Scene, layers: LayerValues, hazards: Hazards | None, theta: Floats
     ) -> None:
         self.batch, self.scene, self.layers = batch, scene, layers
         log_sd = theta[batch.sd_place] if batch.sd_place != NONE else 0.0
@@ -91,7 +92,7 @@ class Passage:
     def _variances(self, sd: Floats) -> Floats:
         return np.where(np.isnan(sd), self._error, sd**2)
 
-    def adjoint(self, d_layers: Layers) -> None:
+    def adjoint(self, d_layers: LayerValues) -> None:
         """Add the gradient by the layers of movement, and keep the rest."""
         batch, sightings = self.batch, self.batch.sightings
         z, d_log = self._gap / self._spread, self._d_logs[sightings.probe, None]

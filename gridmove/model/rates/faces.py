@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridmove.errors import ParameterError
 from gridmove.propagation.compiled import inline, kernel, least, most, routine
 from gridmove.propagation.simd import power_of_two
 
@@ -24,25 +25,6 @@ class Geometry(NamedTuple):
     distance: NDArray  # (2, slots): between centres along x and y
     slope: NDArray  # (4, slots): the weight of the difference across each side in grad h
     opening: NDArray  # (4, slots): face length over cell area, or 0 if closed
-
-
-class Splines(NamedTuple):
-    """Spline terms, for each layer of movement."""
-
-    is_taxis: NDArray  # (terms,)
-    source: NDArray  # (layers, terms): the row of `piece` and `offset`
-    cubic: NDArray  # (layers, terms): the set of cubics
-    piece: NDArray
-    offset: NDArray
-
-
-class Layers(NamedTuple):
-    """What varies between layers of movement, or its gradient."""
-
-    cubics: NDArray  # (sets, pieces, 4). As a gradient, (layers * terms, pieces, 4)
-    log_diffusion: NDArray  # (layers,)
-    stretch: NDArray  # (layers, 2): multiplies D along x and y
-    advection: NDArray  # (layers,)
 
 
 class State(NamedTuple):
@@ -75,30 +57,6 @@ def bernoulli(y: float) -> float:
     scale, q = _exp_parts(safe)
     value = safe / (scale * q + (scale - 1.0))
     return value if y <= 700.0 else 0.0
-
-
-@routine
-def _add_spline(piece: NDArray, offset: NDArray, cubics: NDArray, out: NDArray) -> None:
-    for i in range(len(out)):
-        j, t = piece[i], offset[i]
-        out[i] += ((cubics[j, 3] * t + cubics[j, 2]) * t + cubics[j, 1]) * t + cubics[j, 0]
-
-
-@routine
-def _add_spline_adjoint(piece: NDArray, offset: NDArray, d_out: NDArray, d_cubics: NDArray) -> None:
-    # Neighbours mostly share a piece, so its four sums stay in registers.
-    j, s0, s1, s2, s3 = piece[0], 0.0, 0.0, 0.0, 0.0
-    for i in range(len(d_out) + 1):
-        if i == len(d_out) or piece[i] != j:
-            d_cubics[j, 0] += s0
-            d_cubics[j, 1] += s1
-            d_cubics[j, 2] += s2
-            d_cubics[j, 3] += s3
-            if i == len(d_out):
-                return
-            j, s0, s1, s2, s3 = piece[i], 0.0, 0.0, 0.0, 0.0
-        g, t = d_out[i], offset[i]
-        s0, s1, s2, s3 = s0 + g, s1 + g * t, s2 + g * t * t, s3 + g * t * t * t
 
 
 @routine
@@ -193,89 +151,57 @@ def axis_rates_adjoint(
         d_a[i] = rightward if a[i] > 0.0 else leftward if a[i] < 0.0 else (ahead - behind) / 2
 
 
-@routine
-def _total(values: NDArray) -> float:
-    a = b = c = d = 0.0
-    for i in range(len(values) // 4):
-        a, b = a + values[4 * i], b + values[4 * i + 1]
-        c, d = c + values[4 * i + 2], d + values[4 * i + 3]
-    return (a + b) + (c + d)
-
-
 @kernel
 def move_rates(
-    scheme: int,
-    geometry: Geometry,
-    splines: Splines,
-    currents: NDArray,
-    layers: Layers,
-    state: State,
-    start: int,
-    stop: int,
-    scratch: NDArray,
+    scheme: int, geometry: Geometry, predictors: NDArray, stretch: NDArray, state: State
 ) -> None:
-    """Fill layers [start, stop) of `state`. `currents` is (layers, 2, slots), or empty."""
-    h = scratch[0]
-    for m in range(start, stop):
-        d = state.diffusion[m]
-        for i in range(len(h)):
-            h[i], d[i] = 0.0, layers.log_diffusion[m]
-        for term, is_taxis in enumerate(splines.is_taxis):
-            row, cubics = splines.source[m, term], layers.cubics[splines.cubic[m, term]]
-            _add_spline(splines.piece[row], splines.offset[row], cubics, h if is_taxis else d)
+    """Fill `state`.
+
+    `predictors` is (4, layers, slots): habitat, log D, and other drift along x and y. `stretch`,
+    as (layers, 2), multiplies D along x and y.
+    """
+    for m in range(len(stretch)):
+        h, d = predictors[0, m], state.diffusion[m]
+        for i in range(len(d)):
+            d[i] = predictors[1, m, i]
         exp_in_place(d)
         for axis in range(2):
-            a = state.drift[m, axis]
+            a, step = state.drift[m, axis], geometry.pitch if axis else 1
             for i in range(len(a)):
-                a[i] = layers.advection[m] * currents[m, axis, i] if len(currents) else 0.0
-            step = geometry.pitch if axis else 1
+                a[i] = predictors[2 + axis, m, i]
             add_drift(h, step, geometry.slope[2 * axis], geometry.slope[2 * axis + 1], a)
-            axis_rates(scheme, geometry, axis, a, d, layers.stretch[m, axis], state.moves[m])
+            axis_rates(scheme, geometry, axis, a, d, stretch[m, axis], state.moves[m])
 
 
 @kernel
 def move_rates_adjoint(
     scheme: int,
     geometry: Geometry,
-    splines: Splines,
-    currents: NDArray,
-    layers: Layers,
+    stretch: NDArray,
     state: State,
     d_moves: NDArray,
-    d_layers: Layers,
-    start: int,
-    stop: int,
-    scratch: NDArray,
+    d_predictors: NDArray,
 ) -> None:
-    """Add the gradient of layers [start, stop) to `d_layers`. That of `stretch` is by its log."""
-    size, n_terms = state.diffusion.shape[1], len(splines.is_taxis)
-    d_a, d_h, d_log = scratch[0], scratch[1], scratch[2:]
-    for m in range(start, stop):
-        for i in range(size):
-            d_h[i] = 0.0
+    """Fill `d_predictors`, which starts at 0. A fifth gets the gradient by log D along y alone."""
+    for m in range(len(stretch)):
+        d_h, d_log, d_along_y = d_predictors[0, m], d_predictors[1, m], d_predictors[4, m]
         for axis in range(2):
-            a, d, stretch = state.drift[m, axis], state.diffusion[m], layers.stretch[m, axis]
-            axis_rates_adjoint(scheme, geometry, axis, a, d, stretch, d_moves[m], d_a, d_log[axis])
-            step = geometry.pitch if axis else 1
-            add_drift_adjoint(
-                d_h, step, geometry.slope[2 * axis], geometry.slope[2 * axis + 1], d_a
+            a, d, d_a = state.drift[m, axis], state.diffusion[m], d_predictors[2 + axis, m]
+            d_own, step = d_along_y if axis else d_log, geometry.pitch if axis else 1
+            axis_rates_adjoint(
+                scheme, geometry, axis, a, d, stretch[m, axis], d_moves[m], d_a, d_own
             )
-            d_layers.stretch[m, axis] = _total(d_log[axis])
-            if len(currents):
-                for i in range(size):
-                    d_a[i] *= currents[m, axis, i]
-                d_layers.advection[m] += _total(d_a)
-        d_layers.log_diffusion[m] = d_layers.stretch[m, 0] + d_layers.stretch[m, 1]
-        for i in range(size):
-            d_a[i] = d_log[0, i] + d_log[1, i]
-        for term, is_taxis in enumerate(splines.is_taxis):
-            row, d_cubics = splines.source[m, term], d_layers.cubics[m * n_terms + term]
-            d_out = d_h if is_taxis else d_a
-            _add_spline_adjoint(splines.piece[row], splines.offset[row], d_out, d_cubics)
+            ahead, behind = geometry.slope[2 * axis], geometry.slope[2 * axis + 1]
+            add_drift_adjoint(d_h, step, ahead, behind, d_a)
+        for i in range(len(d_log)):
+            d_log[i] += d_along_y[i]
 
 
-def within_range(diffusion: NDArray) -> bool:
-    """Return whether no D has been cut to the limit."""
-    return bool(
-        math.exp(1 - LOG_LIMIT) < diffusion.min() <= diffusion.max() < math.exp(LOG_LIMIT - 1)
-    )
+def check_range(diffusion: NDArray) -> None:
+    """Refuse a D that has been cut to the limit."""
+    low, high = math.exp(1 - LOG_LIMIT), math.exp(LOG_LIMIT - 1)
+    if not low < diffusion.min() <= diffusion.max() < high:
+        raise ParameterError(
+            f"Somewhere log D is beyond ±{LOG_LIMIT - 1:g}, so the rates cannot be computed. Check "
+            "log_diffusion and the terms of diffusion."
+        )

@@ -1,6 +1,6 @@
 """Rates of catch and death for a set of operators, prepared once, with their adjoint."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,24 +8,25 @@ from scipy.special import expit, logit
 
 from gridmove._core.types import Floats, Ints
 from gridmove.model.rates.faces import LOG_LIMIT
-from gridmove.model.terms.catchability import Setting, basis
+from gridmove.errors import InputError
+from gridmove.model.rates.predictor import Predictor, layer_keys
+from gridmove.model.structure import Structure
+from gridmove.model.terms.base import joint_numbers
 from gridmove.propagation.compiled import kernel
 from gridmove.propagation.cpu import vectors
 from gridmove.propagation.lattice import Lattice, spread
 from gridmove.propagation.simd import aligned_zeros
 from gridmove.stats.priors import Estimated
 
-if TYPE_CHECKING:
-    from gridmove.model.model import Model
-
 ALL_FLEETS = -1
 REPORTED = -2  # all fleets, each times the share of its tags that it reports
+ALL_LOSSES = -3  # all fleets, and natural mortality where it has terms
 
 
 class Conditions(NamedTuple):
     """What each operator holds for."""
 
-    month: Ints
+    month: Ints  # the layer of time
     length: Floats  # in cm, as `Model.length_state` gives it
     sheds: NDArray[np.bool_]  # archival tags do not
 
@@ -34,17 +35,17 @@ class Catches(NamedTuple):
     """The fishing mortalities wanted: whole rows over the cells, and logs at single cells."""
 
     row_op: Ints
-    row_fleet: Ints  # or ALL_FLEETS, or REPORTED
+    row_fleet: Ints  # or ALL_FLEETS, REPORTED or ALL_LOSSES
     point_op: Ints
     point_fleet: Ints
-    point_cell: Ints
+    point_cell: Ints  # a state
 
 
 class Losses(NamedTuple):
     """Rates per year, or the gradient by them."""
 
     rows: Floats  # (rows, slots)
-    deaths: Floats  # for each operator: natural mortality and shedding
+    deaths: Floats  # for each operator: shedding, and natural mortality unless it has terms
     log_points: Floats
     log_reported: Floats  # the log of 1 - each of `Mortality.losses`
 
@@ -53,32 +54,33 @@ class LossRates:
     """Computes the `Losses` that `catches` asks for.
 
     F is a level, which depends on the fleet and length, times an intensity, which depends on the
-    fleet, month and cell.
+    fleet, time and state. Natural mortality that has terms is computed as one more fleet's F.
 
     Attributes
     ----------
-    natural : numpy.ndarray
-        Each operator's M, from the last call of `forward`.
     shedding : float
-        Likewise, the rate of shedding.
+        The rate of shedding, from the last call of `forward`.
     """
 
-    def __init__(self, model: "Model", lattice: Lattice, ops: Conditions, catches: Catches) -> None:
+    def __init__(self, model: Structure, lattice: Lattice, ops: Conditions, catches: Catches) -> None:
         assert model.mortality is not None
         self.mortality = mortality = model.mortality
         self.model, self.lattice, self.ops, self.catches = model, lattice, ops, catches
         self._curves = [(form, model.places(names)) for form, names in mortality.curves]
-        months, layer = np.unique(ops.month, return_inverse=True)
-        effort = mortality.intensity(months, model.timeline)
-        self._effort = spread(lattice, effort)
-        self._intensity = self._effort
-        self._bases = []
-        for fleet, term, names in mortality.terms:
-            usual = mortality.fishing.mean_fished[fleet] * 12 / model.grid.area.mean()
-            log_effort = np.log(np.where(effort[fleet] > 0, effort[fleet] / usual, 1.0))
-            arrays = basis(term, Setting(model, months, log_effort))
-            arrays = arrays if arrays.shape[2] == 1 else spread(lattice, arrays)
-            self._bases.append((fleet, model.places(names), arrays))
+        keys = layer_keys(model, mortality.uses, ops.month, ops.length)
+        layer, first = joint_numbers(ops.month, *keys)
+        self._layer, self._mapped = layer, bool(mortality.natural_terms)
+        effort = mortality.intensity(ops.month[first], model.timeline)
+        if self._mapped:
+            effort = np.concatenate([effort, np.ones_like(effort[:1])])
+        self._intensity = self._effort = spread(lattice, effort)
+        self._all, where = slice(0, len(first)), (lattice, ops.month[first], ops.length[first])
+        self._effects = {
+            -1 if j is None else j: Predictor(
+                model, [use for use in mortality.uses if use.fleet == j], *where
+            )
+            for j in dict.fromkeys(use.fleet for use in mortality.uses)
+        }
         self._points = (
             catches.point_fleet,
             layer[catches.point_op],
@@ -86,12 +88,29 @@ class LossRates:
         )
         self._row_layer = layer[catches.row_op]
         wanted = catches.row_fleet[:, None]
-        self._included = (wanted == np.arange(len(mortality.fleets))) | (wanted < 0)
+        self._included = (wanted == np.arange(len(effort))) | (wanted < 0)
+        self._included[:, len(mortality.fleets) :] = wanted == ALL_LOSSES
         self._rows = aligned_zeros(len(catches.row_op), lattice.size)
         self._estimated = [
             j for j, x in enumerate(mortality.losses.values()) if isinstance(x, Estimated)
         ]
         self._loss_places = model.places([list(mortality.losses)[j] for j in self._estimated])
+
+    @property
+    def natural(self) -> Floats:
+        """Each operator's M from the last call of `forward`, where that is one number."""
+        if self._mapped:
+            raise InputError(
+                "Terms in natural mortality are not supported here. Give natural= only a curve of "
+                "length."
+            )
+        return self._natural
+
+    @property
+    def natural_map(self) -> Floats:
+        """Each operator's M in each slot, from the last call of `forward`."""
+        shape = self._intensity[-1, self._layer] if self._mapped else self.lattice.occupied
+        return self._natural[:, None] * shape
 
     def forward(self, theta: Floats) -> Losses:
         """Return the rates. The next call overwrites the rows."""
@@ -99,7 +118,7 @@ class LossRates:
         curves = [form.log_curve(theta[places], self.ops.length) for form, places in self._curves]
         self._slopes = [slopes for _, slopes in curves]
         logs = np.array([log for log, _ in curves])
-        self.natural, log_levels = _exp(logs[0]), logs[1:]
+        self._natural, log_levels = _exp(logs[0]), np.roll(logs, -1, axis=0)[: len(self._effort)]
         if isinstance(mortality.shedding, Estimated):
             self.shedding = float(_exp(theta[self.model.names.index("log_shedding")]))
         else:
@@ -109,20 +128,21 @@ class LossRates:
         logits[self._estimated] = theta[self._loss_places]
         self._lost, log_reported = expit(logits), -np.logaddexp(0, logits)
 
-        if self._bases:
-            effects = np.zeros_like(self._effort)
-            for fleet, places, arrays in self._bases:
-                effects[fleet] += np.einsum("p,pms->ms", theta[places], arrays)
-            self._intensity = self._effort * _exp(effects)
+        if self._effects:
+            self._intensity = self._effort.copy()
+            for fleet, predictor in self._effects.items():
+                predictor.set(theta)
+                predictor.add(self._all, effect := np.zeros(self._effort.shape[1:]))
+                self._intensity[fleet] *= _exp(effect)
         self._mix = self._included * _exp(log_levels[:, catches.row_op].T)
         if mortality.loss_by == "fleet":
-            self._mix[catches.row_fleet == REPORTED] *= np.exp(log_reported)
+            self._mix[catches.row_fleet == REPORTED, : len(logits)] *= np.exp(log_reported)
         _mix_rows(self.lattice.occupied, self._intensity, self._row_layer, self._mix, self._rows)
         with np.errstate(divide="ignore"):
             log_points = np.log(self._intensity[self._points])
         return Losses(
             self._rows,
-            self.natural + self.shedding * self.ops.sheds,
+            self._natural * (not self._mapped) + self.shedding * self.ops.sheds,
             log_points + log_levels[catches.point_fleet, catches.point_op],
             log_reported,
         )
@@ -133,23 +153,24 @@ class LossRates:
         d_mix = np.zeros_like(self._mix)
         _mix_rows_adjoint(self._intensity, self._row_layer, self._mix, d.rows, d_mix)
         d_mix *= self._mix
-        d_logs = np.zeros((len(self._curves), len(self.natural)))
-        d_logs[0] = self.natural * d.deaths
-        np.add.at(d_logs[1:].T, catches.row_op, d_mix)
-        np.add.at(d_logs[1:], (catches.point_fleet, catches.point_op), d.log_points)
+        d_logs = np.zeros((len(self._curves), len(self._natural)))  # the fleets', then M's
+        d_logs[-1] = self._natural * d.deaths * (not self._mapped)
+        np.add.at(d_logs[: len(self._effort)].T, catches.row_op, d_mix)
+        np.add.at(d_logs, (catches.point_fleet, catches.point_op), d.log_points)
+        d_logs = np.roll(d_logs, 1, axis=0)
         for (_, places), slopes, d_log in zip(self._curves, self._slopes, d_logs, strict=True):
-            gradient[places] = np.einsum("po,o->p", slopes, d_log)
+            gradient[places] += np.einsum("po,o->p", slopes, d_log)
 
-        if self._bases:
+        if self._effects:
             d_effects = np.zeros_like(self._effort)
             _spread_rows(self._intensity, self._row_layer, self._mix, d.rows, d_effects)
             np.add.at(d_effects, self._points, d.log_points)
-            for fleet, places, arrays in self._bases:
-                gradient[places] = np.einsum("pms,ms->p", arrays, d_effects[fleet])
+            for fleet, predictor in self._effects.items():
+                gradient += predictor.adjoint(self._all, d_effects[fleet])
 
         d_reported = d.log_reported
         if self.mortality.loss_by == "fleet":
-            d_reported = d_reported + d_mix[catches.row_fleet == REPORTED].sum(axis=0)
+            d_reported = d_reported + d_mix[catches.row_fleet == REPORTED, : len(d_reported)].sum(axis=0)
         gradient[self._loss_places] = -(self._lost * d_reported)[self._estimated]
         if isinstance(self.mortality.shedding, Estimated):
             d_shedding = d.deaths[self.ops.sheds].sum()
@@ -157,7 +178,7 @@ class LossRates:
         return gradient
 
 
-def fleet_rates(model: "Model", lattice: Lattice, months: Ints, lengths: Floats) -> LossRates:
+def fleet_rates(model: Structure, lattice: Lattice, months: Ints, lengths: Floats) -> LossRates:
     """Return `LossRates` whose rows hold F for each fleet in turn, in each month and length."""
     assert model.mortality is not None
     fleets, ops = np.divmod(np.arange(len(model.mortality.fleets) * len(months)), len(months))

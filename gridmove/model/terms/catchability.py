@@ -1,54 +1,78 @@
-"""How effort becomes fishing mortality.
+"""Terms that follow the effort table: its span in time, and its density."""
 
-Each term adds to log F a sum of parameters times fixed arrays. `basis` returns those arrays, in a
-shape that broadcasts to (parameters, months, cells).
-"""
-
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 
-from gridmove._core import validation
-from gridmove._core.types import Floats, Ints
-from gridmove._core.wording import name_rows, quote_all
-from gridmove.data.logbooks.effort import Effort
+from gridmove._core.calendar import MONTHS_PER_YEAR, month_holding
+from gridmove._core.types import Floats
 from gridmove.errors import InputError
-from gridmove.model.terms.splines import Seasons, Spline, checked_knots, spline_basis
+from gridmove.model.terms.base import Term
+from gridmove.model.terms.covariates import Covariates
+from gridmove.model.terms.splines import checked_knots, spline_basis
 
-if TYPE_CHECKING:
-    from gridmove.model.model import Model
 
+class _OfEffort(Term):
+    stands_in: ClassVar[tuple[str, ...]] = ("catchability",)
 
-class Setting(NamedTuple):
-    """What a term may depend on."""
-
-    model: "Model"
-    months: Ints
-    log_effort: Floats  # (months, cells): of effort density over the fleet's mean where it fishes
+    def scales(self, at: Covariates) -> ArrayLike:
+        return 1.0
 
 
 @dataclass(frozen=True)
-class Trend:
+class Trend(Term):
     """Catchability that changes steadily. ``log_q[fleet].trend`` is its log change per year.
 
-    `log_q` then holds in the middle of the effort table's span.
+    `log_q` then holds in the middle of the effort table's span. It can also stand in `natural`.
     """
+
+    stands_in: ClassVar[tuple[str, ...]] = ("catchability", "natural")
+
+    def labels(self) -> list[str]:
+        """Return the label of its parameter."""
+        return ["trend"]
+
+    def basis(self, at: Covariates) -> list[ArrayLike]:
+        """Return the years from the middle of the effort table to each month."""
+        assert at.fishing_months is not None
+        return [(month_holding(at.days)[:, None] - np.mean(at.fishing_months)) / MONTHS_PER_YEAR]
+
+    def scales(self, at: Covariates) -> ArrayLike:
+        """Return the trend that makes a difference of 1 at either end."""
+        assert at.fishing_months is not None
+        return 2 * MONTHS_PER_YEAR / (np.ptp(at.fishing_months) + 1)
+
+    def describe(self, what: str) -> list[str]:
+        """Return the meaning of its parameter."""
+        return [f"Yearly change in {what}"]
 
 
 @dataclass(frozen=True)
-class Power:
+class Power(_OfEffort):
     """F in proportion to effort density to the power ``1 + log_q[fleet].power``.
 
     Below 0, each unit of effort catches less where there is much. `log_q` holds at the fleet's mean
     effort per fished cell-month.
     """
 
+    def labels(self) -> list[str]:
+        """Return the label of its parameter."""
+        return ["power"]
+
+    def basis(self, at: Covariates) -> list[ArrayLike]:
+        """Return the log of relative effort."""
+        return [at.log_effort]
+
+    def describe(self, what: str) -> list[str]:
+        """Return the meaning of its parameter."""
+        return [f"Change in {what} with log effort"]
+
 
 @dataclass(frozen=True)
-class EffortSpline:
+class EffortSpline(_OfEffort):
     """Log catchability as a natural cubic spline of log effort density.
 
     Parameters
@@ -69,91 +93,15 @@ class EffortSpline:
         object.__setattr__(self, "knots", knots)
 
 
-Term = Seasons | Trend | Power | EffortSpline | Spline
+    def labels(self) -> list[str]:
+        """Return a label for each knot from the second."""
+        return [f"effort[{k}]" for k in range(1, len(self.knots))]
 
+    def basis(self, at: Covariates) -> Floats:
+        """Return the spline for a unit value at each knot."""
+        return spline_basis(np.log(self.knots).tolist(), at.log_effort)
 
-def term_names(term: Term, prefix: str) -> list[str]:
-    """Return the names of a term's parameters."""
-    if isinstance(term, Spline):
-        return term.names(prefix)
-    if isinstance(term, Seasons):
-        return [f"{prefix}.season[{k}]" for k in range(1, term.count)]
-    if isinstance(term, EffortSpline):
-        return [f"{prefix}.effort[{k}]" for k in range(1, len(term.knots))]
-    return [f"{prefix}.{'trend' if isinstance(term, Trend) else 'power'}"]
-
-
-def basis(term: Term, setting: Setting) -> Floats:
-    """Return what a unit of each of the term's parameters adds to log F."""
-    model, months, log_effort = setting
-    if isinstance(term, Spline):
-        field = model.field(term.field)
-        return spline_basis(model.knots(term), field.values[field.index(months)])
-    if isinstance(term, Seasons):
-        return np.eye(term.count)[1:, term.group(months, None), None]
-    if isinstance(term, EffortSpline):
-        return spline_basis(np.log(term.knots).tolist(), log_effort)
-    if isinstance(term, Power):
-        return log_effort[None]
-    assert model.mortality is not None
-    effort = model.mortality.effort
-    return (months - (effort.first_month + effort.last_month) / 2)[None, :, None] / 12
-
-
-@dataclass(frozen=True)
-class EffortWeights:
-    """Weights on the rows of effort, such as by vessel class.
-
-    Parameters
-    ----------
-    column : str
-        A column of the effort table.
-    values : mapping, optional
-        The weight of each value in that column. Without it, the column holds the weights.
-    """
-
-    column: str
-    values: Mapping[object, float] | None = None
-
-    def __post_init__(self) -> None:
-        if self.values is not None:
-            if not isinstance(self.values, Mapping):
-                raise InputError("Give the effort's weights by class, such as {1: 0.3, 2: 1.0}.")
-            weights = {
-                _key(k): validation.number(w, f"The weight of {k!r}")
-                for k, w in self.values.items()
-            }
-            object.__setattr__(self, "values", weights)
-
-    def apply(self, effort: Effort) -> Effort:
-        """Return the effort with each row weighted."""
-        table = effort.table
-        if self.column not in table:
-            raise InputError(
-                f"{effort.source} has no column {self.column!r} to weight by. It has "
-                f"{quote_all(map(str, table.columns))}."
-            )
-        column = table[self.column]
-        if self.values is None:
-            weight = pd.to_numeric(column, errors="coerce").to_numpy(float)
-        else:
-            codes, classes = pd.factorize(column, use_na_sentinel=False)
-            weight = np.array([self.values.get(_key(name), np.nan) for name in classes])[codes]
-        counted = table["cell"].to_numpy() >= 0
-        if (bad := counted & ~(np.isfinite(weight) & (weight >= 0))).any():
-            raise InputError(
-                f"{name_rows(effort.source, effort.row_unit, np.unique(table['row'][bad]))}: "
-                f"{self.column} is {column[bad].iloc[0]!r}, which gives no weight. Give every row "
-                "on the grid a weight of at least 0."
-            )
-        return replace(
-            effort, table=table.assign(effort=table["effort"] * np.where(counted, weight, 1))
-        )
-
-
-def _key(value: object) -> str:
-    """Spell a class alike whether it was read as text or as a number."""
-    try:
-        return f"{float(str(value)):.15g}"
-    except ValueError:
-        return str(value).strip()
+    def describe(self, what: str) -> list[str]:
+        """Return each parameter's meaning."""
+        first, *others = self.knots
+        return [f"Change in {what} from {first:g} to {x:g} times the mean effort" for x in others]

@@ -1,83 +1,28 @@
-"""The terms that movement is built from."""
+"""Natural cubic splines of fields."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import CubicSpline
 
-from gridmove._core import validation
+from gridmove._core.types import Floats, Ints
+from gridmove.data.fields.field import Field
 from gridmove.errors import InputError
-from gridmove.model.lengths import LengthClasses
+from gridmove.model.terms.base import Sample, Term, joint_numbers
+from gridmove.model.terms.covariates import Covariates
+from gridmove.model.terms.drift import Anisotropy, Currents  # noqa: F401
+from gridmove.model.terms.groups import Grouping, Seasons, checked_by, grouping_of  # noqa: F401
 
 _MOST_KNOTS = 200
+_PENALISED_KNOTS = 10
 
 
 @dataclass(frozen=True)
-class Seasons:
-    """Parts of the year, for movement or catchability that varies through it.
-
-    Parameters
-    ----------
-    months : int or sequence of sequences of int
-        Each season's calendar months, from 1 to 12, such as ``[[11, 12, 1, 2], [3, ..., 10]]``.
-        A number gives that many equal seasons from January.
-    """
-
-    months: Any = 4
-    label: ClassVar[str] = "season"
-
-    def __post_init__(self) -> None:
-        seasons = self.months
-        if isinstance(seasons, Integral) and seasons in (1, 2, 3, 4, 6, 12):
-            seasons = np.arange(1, 13).reshape(int(seasons), -1)
-        try:
-            whole = sorted(m for season in seasons for m in season) == list(range(1, 13))
-        except TypeError:
-            whole = False
-        if not whole or not all(len(season) for season in seasons):
-            raise InputError(
-                f"The seasons are {self.months!r}. Give lists that hold each month from 1 to 12 "
-                "once, or a number of seasons that divides 12."
-            )
-        object.__setattr__(self, "months", tuple(tuple(map(int, season)) for season in seasons))
-
-    @property
-    def count(self) -> int:
-        """The number of seasons."""
-        return len(self.months)
-
-    def group(self, months: NDArray, lengths: object) -> NDArray[np.int64]:
-        """Return the season of each month, counted from 1970-01."""
-        season = {month: k for k, own in enumerate(self.months) for month in own}
-        return np.array([season[month] for month in range(1, 13)])[months % 12]
-
-
-Groups = Seasons | LengthClasses
-
-
-def groups_of(by: Groups | None, months: NDArray, lengths: NDArray) -> NDArray[np.int64]:
-    """Return the group of each month and length, which is 0 if there are no groups."""
-    return np.zeros(len(months), dtype=np.int64) if by is None else by.group(months, lengths)
-
-
-def _suffixes(by: Groups | None) -> list[str]:
-    return [""] if by is None else [f".{by.label}[{k}]" for k in range(by.count)]
-
-
-@dataclass(frozen=True)
-class Anisotropy:
-    """A diffusion term: north-south D is ``exp(log_diffusion.north_south)`` times east-west D.
-
-    On a projected grid the two directions are its y and x.
-    """
-
-
-@dataclass(frozen=True)
-class Spline:
+class Spline(Term):
     """A natural cubic spline of a field, continued as a straight line beyond its end knots.
 
     Its value at the first knot is 0. Its values at the others are the parameters.
@@ -85,60 +30,100 @@ class Spline:
     Parameters
     ----------
     field : str
-        The field's name.
+        The field's name. "lon" and "lat" are the cells' own, in degrees.
     knots : int or sequence of float
         Two or more rising values, in the field's units. A number places that many at even
         quantiles, from 5% to 95%, of the field where tags were released and recaptured.
-    by : Seasons or LengthClasses, optional
-        Gives each season or class a spline of its own.
+    by : Seasons, LengthClasses, Regions, Behaviours or a list of them, optional
+        Gives each group, or each combination of groups, a spline of its own.
+    times : str, optional
+        Another field, which multiplies the spline.
+    penalised : bool
+        Whether the data choose how much it bends, down to no effect at all. A number of knots
+        under 10 is then raised to 10.
     """
 
     field: str
     knots: int | Sequence[float] = 3
-    by: Groups | None = None
+    by: Grouping | Sequence[Grouping] | None = None
+    _: KW_ONLY
+    times: str | None = None
+    penalised: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.field, str):
-            raise InputError(f"A Spline takes a field's name, such as 'sst', not {self.field!r}.")
-        validation.one_of(self.by, "by", Seasons, LengthClasses)
-        object.__setattr__(self, "knots", checked_knots(self.knots, repr(self.field)))
+        for name in self.fields:
+            if not isinstance(name, str):
+                raise InputError(f"A Spline takes a field's name, such as 'sst', not {name!r}.")
+        if not isinstance(self.penalised, bool | np.bool_):
+            raise InputError(f"penalised is {self.penalised!r}. Give True or False.")
+        knots = checked_knots(self.knots, repr(self.field))
+        if self.penalised and isinstance(knots, int):
+            knots = max(knots, _PENALISED_KNOTS)
+        self.__dict__.update(knots=knots, by=checked_by(self.by), penalised=bool(self.penalised))
+
+    @property
+    def fields(self) -> Sequence[str]:
+        """Its field, and any that multiplies it."""
+        return (self.field,) if self.times is None else (self.field, self.times)
 
     @property
     def n_knots(self) -> int:
         """The number of knots."""
         return self.knots if isinstance(self.knots, int) else len(self.knots)
 
+    @property
+    def knot_values(self) -> tuple[float, ...]:
+        """The knots, once they are placed."""
+        if isinstance(self.knots, int):
+            raise InputError(f"The knots of {self.field!r} are not placed yet. Use fit.model.")
+        return tuple(self.knots)
+
     def names(self, prefix: str) -> list[str]:
         """Return the names of its parameters."""
-        knots = range(1, self.n_knots)
-        return [f"{prefix}.{self.field}[{k}]{end}" for end in _suffixes(self.by) for k in knots]
+        return [name + end for end in grouping_of(self).suffixes() for name in self.named(prefix)]
 
+    def labels(self) -> list[str]:
+        """Return a label for each knot from the second."""
+        return [f"{':'.join(self.fields)}[{k}]" for k in range(1, self.n_knots)]
 
-@dataclass(frozen=True)
-class Currents:
-    """Drift with the current, times the parameter `advection`.
+    def basis(self, at: Covariates) -> Floats:
+        """Return the spline for a unit value at each knot."""
+        values = spline_basis(self.knot_values, at.field(self.field))
+        return values if self.times is None else values * at.field(self.times)
 
-    Parameters
-    ----------
-    east, north : str
-        The fields that hold the current towards true east and north, in m/s.
-    by : Seasons or LengthClasses, optional
-        Gives each season or class a parameter of its own.
-    """
+    def scales(self, at: Covariates) -> ArrayLike:
+        """Return 1, over the size of any field that multiplies it."""
+        return 1.0 if self.times is None else 1 / (np.sqrt(np.mean(at.field(self.times) ** 2)) or 1)
 
-    east: str
-    north: str
-    by: Groups | None = None
+    def changes(self, at: Covariates) -> Ints:
+        """Return a number for each distinct layer of its fields."""
+        return joint_numbers(*(at.rows(name) for name in self.fields))[0]
 
-    def __post_init__(self) -> None:
-        if not (isinstance(self.east, str) and isinstance(self.north, str)):
-            raise InputError("Currents takes the names of two fields, as in Currents('uo', 'vo').")
-        validation.one_of(self.by, "by", Seasons, LengthClasses)
+    def placed(self, fields: Callable[[str], Field], sample: Sample) -> Self:
+        """Return the spline with a number of knots made values, at quantiles of the sample."""
+        if not isinstance(self.knots, int):
+            return self
+        values = sample(fields(self.field))
+        return replace(self, knots=place_knots(self.knots, values, repr(self.field)))
 
-    @property
-    def names(self) -> list[str]:
-        """The names of its parameters."""
-        return [f"advection{end}" for end in _suffixes(self.by)]
+    def penalty(self) -> Floats | None:
+        """Return the integral of the squared second derivative, and a little of the slope's."""
+        if not self.penalised:
+            return None
+        knots = np.array(self.knot_values)
+        knots = (knots - knots[0]) / np.ptp(knots)
+        bend = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")(knots, 2)
+        middle, width = (bend[1:] + bend[:-1]) / 2, np.diff(knots)[:, None]
+        # Simpson's rule, which is exact here. The straight part's share lets it shrink to nothing.
+        matrix = sum(w * x.T @ (x * width) for w, x in ((1, bend[1:]), (4, middle), (1, bend[:-1])))
+        matrix[-1, -1] += 6
+        return matrix / 60
+
+    def describe(self, what: str) -> list[str]:
+        """Return each parameter's meaning."""
+        first, *others = self.knot_values
+        each = f", for each unit of {self.times}" if self.times else ""
+        return [f"Change in {what} from {self.field} {first:.4g} to {x:.4g}{each}" for x in others]
 
 
 def checked_knots(knots: object, owner: str) -> int | tuple[float, ...]:
