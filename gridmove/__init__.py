@@ -3,12 +3,12 @@
 import importlib
 import typing
 
-from gridmove.data.fields.collection import read_fields
-from gridmove.data.logbooks.catch import read_catch
-from gridmove.data.logbooks.effort import read_effort
-from gridmove.data.tags.conventional import read_tags
+from gridmove.data.fields.collection import Fields, read_fields
+from gridmove.data.logbooks.catch import Catch, read_catch
+from gridmove.data.logbooks.effort import Effort, read_effort
+from gridmove.data.tags.conventional import Tags, read_tags
 from gridmove.data.tags.stays import read_stays
-from gridmove.data.tags.tracks import read_tracks
+from gridmove.data.tags.tracks import Tracks, read_tracks
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
 from gridmove.inference import forecast
 from gridmove.inference.diagnostics.cross_check import cross_check
@@ -27,19 +27,14 @@ from gridmove.model.lengths import Dome, Gislason, LengthClasses, Logistic, Lore
 from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
 from gridmove.model.schooling import Schooling
-from gridmove.model.terms.catchability import EffortSpline, Power, Trend
 from gridmove.model.terms.base import Term
+from gridmove.model.terms.catchability import EffortSpline, Power, Trend
 from gridmove.model.terms.drift import Anisotropy, Currents, Drift
 from gridmove.model.terms.groups import Behaviours, Seasons
 from gridmove.model.terms.regions import Regions
 from gridmove.model.terms.splines import Spline
 from gridmove.model.terms.surface import Surface
 from gridmove.model.weights import EffortWeights
-from gridmove.data.fields.collection import Fields
-from gridmove.data.logbooks.catch import Catch
-from gridmove.data.logbooks.effort import Effort
-from gridmove.data.tags.conventional import Tags
-from gridmove.data.tags.tracks import Tracks
 from gridmove.propagation.multiply import expm_multiply
 from gridmove.space.grid import Grid
 from gridmove.space.mesh import Mesh
@@ -51,22 +46,17 @@ if typing.TYPE_CHECKING:
 
 __all__ = [
     "Anisotropy",
-    "Beta",
     "Behaviours",
-    "Drift",
-    "Regions",
-    "Surface",
-    "Term",
-    "Fields",
+    "Beta",
     "Catch",
-    "Effort",
-    "Tags",
-    "Tracks",
     "Currents",
     "Dome",
+    "Drift",
+    "Effort",
     "EffortSpline",
     "EffortWeights",
     "Estimated",
+    "Fields",
     "Fit",
     "Gislason",
     "Grid",
@@ -83,9 +73,14 @@ __all__ = [
     "Objective",
     "ParameterError",
     "Power",
+    "Regions",
     "Schooling",
     "Seasons",
     "Spline",
+    "Surface",
+    "Tags",
+    "Term",
+    "Tracks",
     "Trend",
     "VonBertalanffy",
     "bootstrap",

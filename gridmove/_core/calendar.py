@@ -86,7 +86,7 @@ def month_labels(months: ArrayLike) -> NDArray[np.str_]:
 
 
 def season_label(months: ArrayLike) -> str:
-    """Return months of the year, from 1 to 12, as text such as ``Nov-Feb`` or ``Jan, Jul``."""
+    """Return months of the year, from 1 to 12, as text such as ``Nov to Feb`` or ``Jan, Jul``."""
     own = np.asarray(months).tolist()
     if len(own) == MONTHS_PER_YEAR:
         return "all year"
@@ -95,7 +95,8 @@ def season_label(months: ArrayLike) -> str:
         last = first
         while last % MONTHS_PER_YEAR + 1 in own:
             last = last % MONTHS_PER_YEAR + 1
-        runs.append("-".join(MONTH_NAMES[m - 1] for m in dict.fromkeys((first, last))))
+        joint = ", " if last == first % MONTHS_PER_YEAR + 1 else " to "
+        runs.append(joint.join(MONTH_NAMES[m - 1] for m in dict.fromkeys((first, last))))
     return ", ".join(runs)
 
 

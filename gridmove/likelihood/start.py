@@ -10,10 +10,9 @@ from gridmove._core.types import Floats, Ints
 from gridmove.likelihood.observations.sorted_tags import SortedTags
 from gridmove.likelihood.observations.sorted_tracks import SortedTracks
 from gridmove.likelihood.observations.study import Observations
-from gridmove.model.mortality import Mortality
-from gridmove.model.rates.movement import current_velocities
-from gridmove.model.schooling import CATCHES, RETURNS
 from gridmove.model.model import Model
+from gridmove.model.mortality import Mortality
+from gridmove.model.schooling import CATCHES, RETURNS
 from gridmove.model.terms.groups import Behaviours
 from gridmove.space.distance import great_circle_km
 from gridmove.stats.priors import Estimated

@@ -65,7 +65,10 @@ class LengthClasses(Constant, Grouping):
 
     def words(self) -> list[str]:
         """Return each class's lengths."""
-        return [f"{low:g} to {high:g} cm" for low, high in pairwise(self.edges)]
+        if not (inner := self.edges[1:-1]):
+            return ["all lengths"]
+        middle = [f"{low:g} to {high:g} cm" for low, high in pairwise(inner)]
+        return [f"under {inner[0]:g} cm", *middle, f"{inner[-1]:g} cm and over"]
 
     def group(self, months: object, lengths: Floats) -> Ints:
         """Return the class of each length."""

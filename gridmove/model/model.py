@@ -9,16 +9,18 @@ from scipy import sparse
 
 from gridmove._core import validation
 from gridmove._core.calendar import days
-from gridmove.data.dates.parser import month_of, parse_dates
 from gridmove._core.types import Floats
+from gridmove.data.dates.parser import month_of, parse_dates
 from gridmove.data.fields.field import Field
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.model import behaviours
 from gridmove.model.rates.generator import build_generator
 from gridmove.model.structure import Structure, static_field
-from gridmove.model.terms.base import Sample
+from gridmove.model.terms.base import Sample, Term
 from gridmove.model.terms.regions import Regions
 from gridmove.model.terms.uses import Swap
+
+DiffusionTerm = Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,10 @@ class Model(Structure):
         if self.timeline.monthly:
             return month_of(when)
         period = parse_dates([when], lambda _: "The month")
-        first, last = self.timeline.holding(days(period.start)), self.timeline.ending(days(period.end))
+        first, last = (
+            self.timeline.holding(days(period.start)),
+            self.timeline.ending(days(period.end)),
+        )
         if last[0] > first[0]:
             raise InputError(f"The model's inputs change within {when}. Give a day in it.")
         return int(first[0])

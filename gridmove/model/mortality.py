@@ -98,7 +98,10 @@ class Mortality:
         validation.settle(self, "length_step", above=True)
         validation.choice(self.tag_loss_by, "tag_loss_by", ("fleet", "programme"))
         validation.one_of(self.growth, "growth", GrowthCessation, VonBertalanffy)
-        if len(curves := [x for x in validation.listed(self.natural) if isinstance(x, Natural)]) > 1:
+        if (
+            len(curves := [x for x in validation.listed(self.natural) if isinstance(x, Natural)])
+            > 1
+        ):
             raise InputError(f"natural has both {curves[0]} and {curves[1]}. Keep one of them.")
         checked_terms(self.natural_terms, "natural")
         if not isinstance(self.conditional, bool | np.bool_):

@@ -166,7 +166,9 @@ class Structure:
     @cached_property
     def descriptions(self) -> dict[str, str]:
         """The meaning of each parameter of a term or of the behaviours, by name."""
-        words = {n: x for use in self.uses for n, x in zip(use.names, use.descriptions(), strict=True)}
+        words = {
+            n: x for use in self.uses for n, x in zip(use.names, use.descriptions(), strict=True)
+        }
         if own := self.behaviours:
             for k, name in enumerate(own.start_names, 1):
                 words[name] = f"Log odds of behaviour {k} against behaviour 0 at release"
@@ -196,7 +198,7 @@ class Structure:
 
     @cached_property
     def _coordinates(self) -> dict[str, Field]:
-        given = () if self.fields is None else self.fields.keys()
+        given = () if self.fields is None else self.fields
         return {
             name: static_field(name, getattr(self.grid, name), units)
             for name, units in _COORDINATES.items()

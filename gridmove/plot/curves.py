@@ -15,7 +15,10 @@ from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference.derived.mortality import with_errors
 from gridmove.inference.result import Fit
 from gridmove.likelihood.observations.study import Observations
-from gridmove.model.terms.splines import Anisotropy, Spline, spline_basis
+from gridmove.model.terms.base import checked_basis
+from gridmove.model.terms.drift import Anisotropy
+from gridmove.model.terms.groups import Grouping, grouping_of
+from gridmove.model.terms.splines import Spline, spline_basis
 from gridmove.plot import canvas
 
 DIFFUSION_LABEL = "Diffusion D (km² per day)"
@@ -33,7 +36,7 @@ def preference(
     Parameters
     ----------
     fit : Fit
-        With a `taxis` term. Each season or length class gets a curve.
+        With a `taxis` term. Each group of its ``by=`` gets a curve.
     field : str, optional
         Needed if taxis depends on several.
     robust : bool
@@ -46,7 +49,9 @@ def preference(
     matplotlib.axes.Axes
         Preference is in degrees² per year, or km² per year on a projected grid.
     """
-    terms = {term.field: term for term in validation.listed(canvas.require_fit(fit).model.taxis)}
+    terms = preference_terms(canvas.require_fit(fit))
+    if fit.model.taxis and not terms:
+        raise InputError("This model's habitat has no spline. Map it with gm.plot.habitat(fit).")
     if not terms:
         raise InputError("This model has no habitat preference. Fit it with taxis=gm.Spline(...).")
     ax = _spline(fit, "taxis", _choose(terms, field, "field"), robust, ax)
@@ -64,7 +69,8 @@ def diffusion(
     fit : Fit
         Constant diffusion is drawn as one point.
     term : str, optional
-        A field's name, or "season", "length" or "direction". Needed if there are several.
+        A field's name, or "season", "length", "region", "behaviour" or "direction". Needed if
+        there are several. Other terms are drawn by `diffusion_map`.
     robust : bool
         Whether the intervals allow for fish of one release behaving alike.
     ax : matplotlib.axes.Axes, optional
@@ -76,21 +82,30 @@ def diffusion(
         Diffusion is in km² per day.
     """
     terms = diffusion_terms(canvas.require_fit(fit))
+    if fit.model.diffusion_terms and not terms:
+        raise InputError("This model's diffusion is a map. Draw it with gm.plot.diffusion_map.")
     chosen = _choose(terms or {"constant": None}, term, "term")
     if isinstance(chosen, Spline):
         ax = _spline(fit, "log_diffusion", chosen, robust, ax)
     else:
         ax = _levels(fit, chosen, robust, ax)
-    ax.set(ylabel=DIFFUSION_LABEL, title="Diffusion" + ", other terms at base" * (len(terms) > 1))
+    several = len(fit.model.diffusion_terms) > 1
+    ax.set(ylabel=DIFFUSION_LABEL, title="Diffusion" + ", other terms at base" * several)
     canvas.from_zero(ax)
     return ax
 
 
+def preference_terms(fit: Fit) -> dict[str, Spline]:
+    """Return the splines of habitat, by the names that `preference` takes."""
+    return {":".join(term.fields): term for prefix, term in fit.model.splines if prefix == "taxis"}
+
+
 def diffusion_terms(fit: Fit) -> dict[str, Any]:
-    """Return the terms of diffusion, by the names that `diffusion` takes."""
+    """Return the terms of diffusion that have a curve, by the names that `diffusion` takes."""
     return {
-        getattr(term, "field", None) or getattr(term, "label", "direction"): term
+        ":".join(term.fields) or getattr(term, "label", "direction"): term
         for term in fit.model.diffusion_terms
+        if isinstance(term, Spline | Grouping | Anisotropy)
     }
 
 
@@ -101,30 +116,40 @@ def preference_label(fit: Fit) -> str:
 
 def typical_diffusion(fit: Fit, robust: bool) -> tuple[Floats, str]:
     """Return D in km² per day with its interval, in water that the fish were in, and say where."""
-    names, weights, words = [], [np.empty(0)], []
-    for term in fit.model.diffusion_terms:
-        groups: Any = getattr(term, "by", term)
-        if isinstance(term, Spline):
+    model, names, weights, words = fit.model, [], [np.empty(0)], []
+    for use in (use for use in model.movement_uses if use.predictor == "diffusion"):
+        term = use.term
+        if isinstance(term, Anisotropy):
+            words.append("east-west" if model.grid.crs is None else "along x")
+        elif isinstance(term, Spline) and term.times is None:
             value = float(f"{np.median(seen_values(fit, term.field)):.3g}")
-            names += term.names("log_diffusion")[: term.n_knots - 1]
-            weights.append(spline_basis(fit.model.knots(term), np.array(value)))
+            names += use.names[: term.n_knots - 1]
+            weights.append(spline_basis(term.knot_values, np.array(value)))
             words.append(f"at {term.field} {value:g}")
-        if isinstance(groups, Anisotropy):
-            words.append("east-west" if fit.model.grid.crs is None else "along x")
-        elif groups is not None:
-            words.append(canvas.group_labels(groups)[0])
+        elif not use.pinned:
+            layers, cells = _visits(fit)
+            distinct, row = np.unique(layers, return_inverse=True)
+            basis = checked_basis(term, model.covariates(use, distinct))
+            names += use.names[: len(basis)]
+            weights.append(basis[:, row % basis.shape[1], cells % basis.shape[2]].mean(axis=1))
+            words.append("averaged where fish were seen")
+        words += [part.words()[0] for part in use.groups.parts]
     values = _diffusion(fit, names, np.concatenate(weights)[:, None], robust)[:, 0]
     return values, f" ({', '.join(dict.fromkeys(words))})" * bool(words)
 
 
 def seen_values(fit: Fit, name: str) -> Floats:
     """Return a field's values where fish were seen."""
+    field, (layers, cells) = fit.model.field(name), _visits(fit)
+    return field.values[field.index_at(fit.model.timeline.middle(layers)), cells]
+
+
+def _visits(fit: Fit) -> tuple[Any, Any]:
     if fit not in _VISITS:
         with warnings.catch_warnings():  # the fit has given them already
             warnings.simplefilter("ignore", GridmoveWarning)
             _VISITS[fit] = Observations(fit.model, fit.tags, fit.tracks).visits()[:2]
-    field, (months, cells) = fit.model.field(name), _VISITS[fit]
-    return field.values[field.index(months), cells]
+    return _VISITS[fit]
 
 
 def _choose(terms: dict[str, Any], name: str | None, keyword: str) -> Any:
@@ -151,7 +176,7 @@ def _spline(fit: Fit, prefix: str, term: Spline, robust: bool, ax: Axes | None) 
     x = np.union1d(np.linspace(min(seen[0], knots[0]), max(seen[-1], knots[-1]), 200), knots)
     basis, at_knots = spline_basis(knots, x), np.searchsorted(x, knots)
     names, size = term.names(prefix), len(knots) - 1
-    for k, label in enumerate(canvas.group_labels(term.by)):
+    for k, label in enumerate(grouping_of(term).words()):
         own = names[k * size : (k + 1) * size]
         curve = (_combine if prefix == "taxis" else _diffusion)(fit, own, basis, robust)
         ax = canvas.axes(ax)
@@ -163,6 +188,8 @@ def _spline(fit: Fit, prefix: str, term: Spline, robust: bool, ax: Axes | None) 
     ax.vlines(seen, 0, 0.035, color="black", gid="rug", **rug)
     ax.margins(y=0.09)
     ax.set_xlabel(canvas.with_units(term.field, field.units))
+    if term.times:
+        ax.set_xlabel(f"{ax.get_xlabel()}, where {term.times} is 1")
     canvas.legend(ax)
     return ax
 
@@ -172,7 +199,7 @@ def _levels(fit: Fit, term: Any, robust: bool, ax: Axes | None) -> Axes:
     if isinstance(term, Anisotropy):
         labels = ["east-west", "north-south"] if fit.model.grid.crs is None else ["x", "y"]
     else:
-        labels = ["everywhere"] if term is None else canvas.group_labels(term)
+        labels = ["everywhere"] if term is None else term.words()
     values = _diffusion(fit, names, np.eye(len(labels))[1:], robust)
     canvas.points(ax := canvas.axes(ax), labels, values)
     return ax

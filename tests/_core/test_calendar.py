@@ -29,4 +29,4 @@ def test_weeks_start_on_mondays_and_seasons_are_named():
     assert calendar.week_start(monday + np.array([0, 6.9, 7])).tolist() == [monday] * 2 + [
         monday + 7
     ]
-    assert calendar.season_label([11, 12, 1, 2, 6]) == "Nov-Feb, Jun"
+    assert calendar.season_label([11, 12, 1, 2, 6]) == "Nov to Feb, Jun"

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from gridmove._core.types import Floats, Ints
 from gridmove._core.calendar import month_labels
+from gridmove._core.types import Floats, Ints
 from gridmove.likelihood.kalman.filter import Scene
-from gridmove.model.model import Model
 from gridmove.likelihood.kalman.tables import LayerTables
-from gridmove.model.rates.predictor import find_layers
+from gridmove.model.model import Model
 from gridmove.model.rates.movement import current_velocities
+from gridmove.model.rates.predictor import find_layers
 from gridmove.propagation.schedule import NONE
 from gridmove.space.interpolate import HIDDEN_NODES, centres_of, difference_fields, train_network
 
@@ -46,7 +46,9 @@ class FieldReadings:
                 for month, own in zip(when, values, strict=True):
                     network = train_network(grid, own)
                     networks.append(network.nodes)
-                    quality.append((name, str(month_labels(model.timeline.month(month))), *network[1:]))
+                    quality.append(
+                        (name, str(month_labels(model.timeline.month(month))), *network[1:])
+                    )
                 return
             for part in [values, *(difference_fields(grid, values) if differences else [])]:
                 source.append(sum(map(len, maps)) + row)

@@ -14,8 +14,7 @@ from gridmove.likelihood.grid.plan import Numbering, distinct_rows, totals
 from gridmove.likelihood.kalman import paths
 from gridmove.likelihood.kalman.batch import Batch, Layout, size_of, split
 from gridmove.likelihood.kalman.covariates import FieldReadings
-from gridmove.likelihood.kalman.filter import LayerValues
-from gridmove.likelihood.kalman.filter import Paths
+from gridmove.likelihood.kalman.filter import LayerValues, Paths
 from gridmove.likelihood.kalman.passage import Hazards, Passage, follow
 from gridmove.likelihood.kalman.tags import TagBatches
 from gridmove.likelihood.kalman.tracks import track_batches
@@ -183,7 +182,9 @@ class KalmanEngine:
 
     def _layers(self, around: FieldReadings, theta: Floats) -> LayerValues:
         layers = around.tables.forward(theta[: len(self.model.names)])
-        return LayerValues(*map(np.ascontiguousarray, layers))  # so that one compiled version serves
+        return LayerValues(
+            *map(np.ascontiguousarray, layers)
+        )  # so that one compiled version serves
 
     def _check_possible(self, terms: Floats) -> None:
         if len(lost := np.flatnonzero(~np.isfinite(terms))):

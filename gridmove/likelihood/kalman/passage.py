@@ -9,8 +9,8 @@ from gridmove.errors import ParameterError
 from gridmove.likelihood.grid.plan import totals
 from gridmove.likelihood.kalman import survival
 from gridmove.likelihood.kalman.batch import Batch
-from gridmove.likelihood.kalman.filter import LayerValues
 from gridmove.likelihood.kalman.filter import (
+    LayerValues,
     Paths,
     Scene,
     Trail,
@@ -57,7 +57,12 @@ class Passage:
     """
 
     def __init__(
-        self, batch: Batch, scene: Scene, layers: LayerValues, hazards: Hazards | None, theta: Floats
+        self,
+        batch: Batch,
+        scene: Scene,
+        layers: LayerValues,
+        hazards: Hazards | None,
+        theta: Floats,
     ) -> None:
         self.batch, self.scene, self.layers = batch, scene, layers
         log_sd = theta[batch.sd_place] if batch.sd_place != NONE else 0.0

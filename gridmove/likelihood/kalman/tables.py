@@ -44,7 +44,10 @@ class LayerTables:
         sets, cubic, mapped = [], [], []
         for use in model.movement_uses:
             term, places = use.term, group_places(model, use)
-            group, even = use.groups.group(months, lengths), not use.groups.of_states(model.grid, 1).any()
+            group, even = (
+                use.groups.group(months, lengths),
+                not use.groups.of_states(model.grid, 1).any(),
+            )
             if even and is_plain_spline(use) and use.predictor in ("habitat", "diffusion"):
                 assert isinstance(term, Spline)
                 self.splines.append((use.predictor == "habitat", term))

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit
 
 from gridmove._core.types import Floats, Ints
-from gridmove.model.rates.faces import LOG_LIMIT
 from gridmove.errors import InputError
+from gridmove.model.rates.faces import LOG_LIMIT
 from gridmove.model.rates.predictor import Predictor, layer_keys
 from gridmove.model.structure import Structure
 from gridmove.model.terms.base import joint_numbers
@@ -62,7 +62,9 @@ class LossRates:
         The rate of shedding, from the last call of `forward`.
     """
 
-    def __init__(self, model: Structure, lattice: Lattice, ops: Conditions, catches: Catches) -> None:
+    def __init__(
+        self, model: Structure, lattice: Lattice, ops: Conditions, catches: Catches
+    ) -> None:
         assert model.mortality is not None
         self.mortality = mortality = model.mortality
         self.model, self.lattice, self.ops, self.catches = model, lattice, ops, catches
@@ -170,7 +172,9 @@ class LossRates:
 
         d_reported = d.log_reported
         if self.mortality.loss_by == "fleet":
-            d_reported = d_reported + d_mix[catches.row_fleet == REPORTED, : len(d_reported)].sum(axis=0)
+            d_reported = d_reported + d_mix[catches.row_fleet == REPORTED, : len(d_reported)].sum(
+                axis=0
+            )
         gradient[self._loss_places] = -(self._lost * d_reported)[self._estimated]
         if isinstance(self.mortality.shedding, Estimated):
             d_shedding = d.deaths[self.ops.sheds].sum()

@@ -104,7 +104,9 @@ class _Block:
         self._values = values
 
     def add(self, layers: slice, out: Floats) -> None:
-        _add_basis(self._basis, self._row[layers], self._group[layers], self._zone, self._values, out)
+        _add_basis(
+            self._basis, self._row[layers], self._group[layers], self._zone, self._values, out
+        )
 
     def adjoint(self, layers: slice, d_out: Floats) -> Floats:
         d_values = np.zeros(self.places.shape)
@@ -163,7 +165,9 @@ def _block(model: Structure, use: Use, lattice: Lattice, times: Ints, lengths: F
     row, first = joint_numbers(use.term.changes(at))
     of_layers = use.groups.group(model.timeline.month(times), lengths)
     groups, group = np.unique(of_layers, return_inverse=True)
-    zones, zone = np.unique(use.groups.of_states(model.grid, lattice.behaviours), return_inverse=True)
+    zones, zone = np.unique(
+        use.groups.of_states(model.grid, lattice.behaviours), return_inverse=True
+    )
     places = group_places(model, use)[groups[:, None] + zones]
     kind = _StaticBlock if len(first) == 1 else _SplineBlock if is_plain_spline(use) else _Block
     return kind(use, at.select(first), lattice, places, (row, group, zone))

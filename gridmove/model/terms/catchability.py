@@ -92,7 +92,6 @@ class EffortSpline(_OfEffort):
             )
         object.__setattr__(self, "knots", knots)
 
-
     def labels(self) -> list[str]:
         """Return a label for each knot from the second."""
         return [f"effort[{k}]" for k in range(1, len(self.knots))]

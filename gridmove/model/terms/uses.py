@@ -78,7 +78,9 @@ def checked_terms(given: Any, keyword: str) -> tuple[Term, ...]:
             )
         labels = term.labels()
         if not (isinstance(labels, list | tuple) and all(isinstance(x, str) for x in labels)):
-            raise InputError(f"The labels of {type(term).__name__} are {labels!r}. List their texts.")
+            raise InputError(
+                f"The labels of {type(term).__name__} are {labels!r}. List their texts."
+            )
         if isinstance(term.fields, str):
             raise InputError(f"The fields of {type(term).__name__} are one text. Give a list.")
     return terms

@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from gridmove._core import validation
 from gridmove.inference.result import Fit
 from gridmove.model.lengths import LengthClasses, Lorenzen
 from gridmove.model.model import Model
-from gridmove.model.terms.splines import Anisotropy, Spline, spline_basis
-from gridmove.plot.canvas import group_labels, with_units
-from gridmove.plot.curves import seen_values, typical_diffusion
+from gridmove.model.terms.splines import spline_basis
+from gridmove.plot.canvas import with_units
+from gridmove.plot.curves import preference_terms, seen_values, typical_diffusion
 from gridmove.plot.report.page import rounded
 from gridmove.stats.priors import Estimated
 
@@ -23,7 +22,9 @@ _PLAIN = {
     "logit_tag_loss": "Log odds that a caught tag is lost or not reported",
     "log_track_sd": "Log of the error of a track's fix, in {unit}",
     "log_recapture_sd": "Log of the error of a recapture's position, in {unit}",
-    "log_diffusion.north_south": "Log of north-south over east-west diffusion",
+    "log_F[other]": "Log of the yearly fishing mortality by the fleets that have no effort",
+    "log_schooling.catches": "Log of about the chance that two tags of a release return in one lump",
+    "log_schooling.returns": "Log of the squared coefficient of variation of releases' return rates",
 }
 _ENDINGS = {
     "length_50": "Length in cm at half of full selectivity",
@@ -31,9 +32,6 @@ _ENDINGS = {
     "peak": "Length in cm that is caught best",
     "log_left": "Log of the width of selectivity below its peak",
     "log_right": "Log of the width of selectivity above its peak",
-    "trend": "Yearly change in log catchability",
-    "power": "Change in log catchability with log effort",
-    "effort": "Change in log catchability from the first knot of effort to this one",
 }
 _FATES = {
     "used": "Used as recaptures",
@@ -51,33 +49,15 @@ def meanings(model: Model) -> dict[str, str]:
     words = {name: text.format(unit=unit) for name, text in _PLAIN.items()}
     words["log_diffusion"] = f"Log of diffusion, in {unit}² per year"
     words["log_diffusion"] += ", before the changes below" * bool(model.diffusion_terms)
-    for prefix, term in model.all_splines:
-        first, *others = model.knots(term)
-        what = {"taxis": "preference", "log_diffusion": "log diffusion"}
-        change = f"Change in {what.get(prefix, 'log catchability')} from {term.field} {first:.4g}"
-        texts = [_within(f"{change} to {x:.4g}", g) for g in group_labels(term.by) for x in others]
-        words |= zip(term.names(prefix), texts, strict=True)
-    for groups in model.diffusion_terms:
-        if not isinstance(groups, Spline | Anisotropy):
-            base, *labels = group_labels(groups)
-            texts = [f"Change in log diffusion from {base} to {label}" for label in labels]
-            words |= zip(model.diffusion_names(groups), texts, strict=True)
-    if currents := model.advection:
-        texts = [_within("Drift as a share of the current", g) for g in group_labels(currents.by)]
-        words |= zip(currents.names, texts, strict=True)
+    words |= model.descriptions
     if not (mortality := model.mortality):
         return words
     whats = ["natural mortality per year", *(f"the catchability of {f}" for f in mortality.fleets)]
     for (form, names), owner in zip(mortality.curves, whats, strict=True):
         labels = [f"at {form.reference:g} cm" if isinstance(form, Lorenzen) else ""]
-        labels = group_labels(form) if isinstance(form, LengthClasses) else labels
+        labels = form.words() if isinstance(form, LengthClasses) else labels
         for name, label in zip(names, labels, strict=False):
             words.setdefault(name, _within(f"Log of {owner}", label))
-    for _, other, names in mortality.terms:
-        if getattr(other, "label", "") == "season":
-            base, *labels = group_labels(other)  # type: ignore[arg-type]
-            texts = [f"Change in log catchability from {base} to {label}" for label in labels]
-            words |= zip(names, texts, strict=True)
     for name in mortality.names:
         ending = re.sub(r"\[\d+\]$", "", name).rpartition(".")[2]
         lost = name.startswith("logit_tag_loss")
@@ -118,9 +98,9 @@ def main_estimates(fit: Fit) -> pd.DataFrame:
             "Root mean square distance in 30 days from that alone, km": np.sqrt(120 * values),
         }
         if mortality := fit.model.mortality:
-            form, table = mortality.natural, fit.natural_mortality(robust=robust)
+            form, table = mortality.natural_curve, fit.natural_mortality(robust=robust)
             if isinstance(form, LengthClasses):
-                labels = group_labels(form)
+                labels = form.words()
             else:
                 table = table.iloc[np.unique([0, len(table) // 2, len(table) - 1])]
                 labels = [f"at {x:g} cm" if x == x else "" for x in table["length"]]
@@ -142,9 +122,9 @@ def main_estimates(fit: Fit) -> pd.DataFrame:
 def preferences(fit: Fit, robust: bool) -> list[str]:
     """Say what the fish prefer, and whether the data show any preference at all."""
     sentences, covariance = [], fit.robust_covariance if robust else fit.covariance
-    for term in validation.listed(fit.model.taxis):
+    for term in preference_terms(fit).values():
         names, field = term.names("taxis"), fit.model.field(term.field)
-        if term.by is not None or not (fit.parameters["se"][names] > 0).all():
+        if term.by is not None or term.times or not (fit.parameters["se"][names] > 0).all():
             continue
         theta, seen = fit.estimate[names].to_numpy(), seen_values(fit, term.field)
         x = np.linspace(np.quantile(seen, 0.01), np.quantile(seen, 0.99), 201)
@@ -217,10 +197,21 @@ def settings_table(fit: Fit) -> pd.DataFrame:
             )
         rows["Shedding"] = _setting(mortality.shedding, "{:g} per year")
         rows["Effort floor"] = f"{mortality.effort_floor:g} of mean effort is added everywhere"
+        if mortality.returns_until:
+            rows["Returns"] = f"Taken as complete until {mortality.returns_until}"
+        rows["Fleets with no effort"] = (
+            "Their fishing is part of M" if mortality.other is None else "One more fleet, 'other'"
+        )
         if model.uses_length:
             rows["Growth"] = str(mortality.growth or "None: fish keep their length at release")
         if mortality.conditional:
             rows["Likelihood"] = "Conditional on recapture: tags that never came back play no part"
+    if model.schooling:
+        rows["Schooling"] = "Fish of one release may come back in lumps"
+    if own := model.behaviours:
+        rows["Behaviours"] = f"{own.n}, {'with' if own.switching else 'without'} switching"
+    if not model.timeline.monthly:
+        rows["Time steps"] = "Wherever a field or the effort changes"
     rows |= {f"Prior on {name}": str(x) for name, x in (settings.get("priors") or {}).items()}
     sources: dict[str, Any] = {"Tags": fit.tags, "Tracks": fit.tracks, "Fields": model.fields}
     sources["Effort"] = mortality.effort if mortality else None
