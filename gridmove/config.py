@@ -19,6 +19,8 @@ from gridmove.errors import InputError
 from gridmove.inference.fitting import fit
 from gridmove.model.model import Model
 from gridmove.model.settings import PARTS
+from gridmove.model.terms.base import Term
+from gridmove.model.terms.groups import Grouping
 from gridmove.space.grid import Grid
 
 MOST_BYTES = 1_000_000
@@ -187,6 +189,8 @@ class _Parser:
             kinds, at = str(parameters[key].annotation), f"{where}.{key}"
             if key == "land" and (value is False or value == "coastline"):
                 keywords[key] = value or None
+            elif key == "polygons":
+                keywords[key] = self._path(value, at) if isinstance(value, str) else value
             elif key in ("source", "land") or re.search("Source|PathLike", kinds):
                 keywords[key] = self._path(value, at)
             else:
@@ -204,7 +208,7 @@ class _Parser:
         if not isinstance(value, dict):
             return value
         mapping = re.search(r"\b(Mapping|dict)\[", kinds)
-        parts = [name for name in PARTS if re.search(rf"\b{name}\b", kinds)]
+        parts = [name for name, part in PARTS.items() if _suits(part, kinds, where)]
         if "type" in value and parts and not mapping and not isinstance(value["type"], str):
             raise InputError(f"{where}.type must be a name in quotes: one of {quote_all(parts)}.")
         if isinstance(value.get("type"), str) and (parts or not mapping or value["type"] in PARTS):
@@ -215,6 +219,8 @@ class _Parser:
             inner = kinds[mapping.end() :] if mapping else kinds
             return {k: self._value(item, inner, f"{where}.{k}") for k, item in value.items()}
         usual = [name for name in parts if name in _USUAL_PARTS] or parts
+        if "Spline" in usual and "Currents" in usual:
+            usual = ["Spline" if "field" in value else "Currents"]
         if len(usual) > 1:
             raise InputError(f'[{where}] needs type = "...", one of {quote_all(parts)}.')
         return self._part(usual[0], value, where)
@@ -242,6 +248,14 @@ class _Parser:
             path = self.folder / Path(value.replace("\\", "/")).expanduser()
         self.paths.append(path)
         return path
+
+
+def _suits(part: type, kinds: str, where: str) -> bool:
+    """Return whether a class can be the value of a parameter whose annotation is `kinds`."""
+    if issubclass(part, Term) and re.search(r"\bTerm\b", kinds):
+        return bool(set(where.split(".")) & set(part.stands_in)) or part.__name__ in kinds
+    names = [part.__name__, *(["Grouping"] if issubclass(part, Grouping) else [])]
+    return any(re.search(rf"\b{name}\b", kinds) for name in names)
 
 
 def _table(value: Any, name: str) -> dict[str, Any]:

@@ -18,7 +18,8 @@ from gridmove.model.rates.generator import build_generator
 from gridmove.model.structure import Structure, static_field
 from gridmove.model.terms.base import Sample, Term
 from gridmove.model.terms.regions import Regions
-from gridmove.model.terms.uses import Swap
+from gridmove.model.terms.splines import Spline
+from gridmove.model.terms.uses import Swap, Use
 
 DiffusionTerm = Term
 
@@ -86,7 +87,7 @@ class Model(Structure):
         """
         theta = validation.as_vector(params, self.names)
         layer = self._layer_of(month)
-        return build_generator(self.placed(), theta, layer, self.checked_length(length))
+        return build_generator(self.placed(params), theta, layer, self.checked_length(length))
 
     def _layer_of(self, when: object) -> int:
         if self.timeline.monthly:
@@ -116,10 +117,25 @@ class Model(Structure):
                     GridmoveWarning,
                     stacklevel=4,
                 )
-        return self._placed_by(sample)
+        return self.with_terms(lambda use: use.term.placed(self.field, sample))
 
-    def placed(self) -> Self:
-        """Return the model, with any knots that no tags have placed put over the whole field."""
+    @property
+    def placed_knots(self) -> dict[str, list[float]]:
+        """Each spline's knots, by its first parameter. A fit's estimates carry these along."""
+        return {x.names(prefix)[0]: list(x.knot_values) for prefix, x in self.all_splines}
+
+    def placed(self, params: object = None) -> Self:
+        """Return the model with each count of knots made values.
+
+        They are those of the fit whose `estimate` is `params`, or else quantiles of the field.
+        """
+        known = getattr(params, "attrs", {}).get("knots", {})
+
+        def place(use: Use) -> Term:
+            term, knots = use.term, known.get(use.names[0], ()) if use.names else ()
+            if isinstance(term, Spline) and term.knots == len(knots):
+                return replace(term, knots=knots)
+            return term.placed(self.field, everywhere)
 
         def everywhere(field: Field) -> Floats:
             warnings.warn(
@@ -130,10 +146,7 @@ class Model(Structure):
             )
             return np.ravel(field.values)
 
-        return self._placed_by(everywhere)
-
-    def _placed_by(self, sample: Sample) -> Self:
-        return self.with_terms(lambda use: use.term.placed(self.field, sample))
+        return self.with_terms(place)
 
     def with_terms(self, swap: Swap) -> Self:
         """Return the model with each term replaced by what `swap` gives for it."""

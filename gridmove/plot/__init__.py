@@ -7,7 +7,7 @@ from gridmove.plot.curves import diffusion, preference
 from gridmove.plot.diagnostics import profile, residuals, returns
 from gridmove.plot.engines import cross_check
 from gridmove.plot.fishing import effort, effort_series
-from gridmove.plot.maps import diffusion_map, drift, habitat
+from gridmove.plot.maps import diffusion_map, drift, habitat, mortality_map
 from gridmove.plot.mortality import fishing_mortality, natural_mortality
 from gridmove.plot.ocean import currents, field, smooth_field
 from gridmove.plot.origin import movement_matrix, origins, stock_shares
@@ -38,6 +38,7 @@ __all__ = [
     "grid",
     "habitat",
     "layer",
+    "mortality_map",
     "movement_matrix",
     "natural_mortality",
     "origins",

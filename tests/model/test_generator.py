@@ -128,7 +128,11 @@ def test_counted_knots_follow_the_tags():
         model.generator(PARAMS, "2020-03")
     placed = quietly(gm.Objective, model, small_tags()).model
     assert len(placed.taxis[0].knots) == 3
-    assert (model.generator(PARAMS, "2020-03") != placed.generator(PARAMS, "2020-03")).nnz == 0
+    with pytest.warns(gm.GridmoveWarning, match="No tags have placed"):  # the model is unchanged
+        model.generator(PARAMS, "2020-03")
+    estimate = pd.Series(PARAMS)
+    estimate.attrs["knots"] = placed.placed_knots
+    assert (model.generator(estimate, "2020-03") != placed.generator(PARAMS, "2020-03")).nnz == 0
     one = {"release_date": "2020-01-05", "release_lon": 175, "release_lat": 10}
     one |= {"recapture_date": "2020-04-05", "recapture_lon": 178, "recapture_lat": 20}
     gm.Objective(model, gm.read_tags(pd.DataFrame([one])))

@@ -23,8 +23,8 @@ _PLAIN = {
     "log_track_sd": "Log of the error of a track's fix, in {unit}",
     "log_recapture_sd": "Log of the error of a recapture's position, in {unit}",
     "log_F[other]": "Log of the yearly fishing mortality by the fleets that have no effort",
-    "log_schooling.catches": "Log of about the chance that two tags of a release return in one lump",
-    "log_schooling.returns": "Log of the squared coefficient of variation of releases' return rates",
+    "log_schooling.catches": "Log of about the chance that two of a release's tags return together",
+    "log_schooling.returns": "Log of the squared relative spread of releases' rates of return",
 }
 _ENDINGS = {
     "length_50": "Length in cm at half of full selectivity",
