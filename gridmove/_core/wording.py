@@ -55,7 +55,7 @@ def as_text(value: object, missing: Set[str] = MISSING) -> str:
     return "" if text.lower().replace("\xa0", " ") in missing else text
 
 
-class Cells(NamedTuple):
+class DistinctCells(NamedTuple):
     """A column's distinct cells, so that each is parsed once. ``texts[codes]`` is the column.
 
     Attributes
@@ -76,7 +76,7 @@ class Cells(NamedTuple):
     words: list[str]
 
 
-def cells_of(column: Any, missing: Set[str] = MISSING) -> Cells:
+def cells_of(column: Any, missing: Set[str] = MISSING) -> DistinctCells:
     """Return a column's distinct cells as text. Plain text is handled without a Python loop."""
     series = pd.Series(column)
     only_text = series.dtype == object and pd.api.types.infer_dtype(series) == "string"
@@ -106,8 +106,10 @@ def cells_of(column: Any, missing: Set[str] = MISSING) -> Cells:
     words = sorted({form for word in missing - {""} for form in (word, word.replace(" ", "\xa0"))})
     gap = pc.is_in(pc.ascii_lower(texts), pa.array(words, texts.type))
     if not gap.true_count:
-        return Cells(codes, texts, typed, [])
-    return Cells(codes, pc.if_else(gap, "", texts), typed, pc.unique(texts.filter(gap)).to_pylist())
+        return DistinctCells(codes, texts, typed, [])
+    return DistinctCells(
+        codes, pc.if_else(gap, "", texts), typed, pc.unique(texts.filter(gap)).to_pylist()
+    )
 
 
 def matching(texts: pa.Array, pattern: str) -> NDArray[np.bool_]:
@@ -129,6 +131,28 @@ def count_of(number: int, noun: str) -> str:
 def plain(name: str) -> str:
     """Return a name without its case, width, spacing and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def unaccented(text: str) -> str:
+    """Return text in lower case, with no accents and with plain hyphens."""
+    if text.isascii():
+        return text.lower()
+    letters = unicodedata.normalize("NFKD", re.sub("[‐-―−]", "-", text))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter)).lower()
+
+
+def spelling_of(name: str) -> str:
+    """Return what two spellings of a name share: ``obj`` and ``OBJ.``, but not 1.1 and 11."""
+    return re.sub(r"(?<!\d)[\s._,;:'-]+|[\s._,;:'-]+(?![\s._,;:'-]*\d)", "", unaccented(name))
+
+
+def respelt(names: Iterable[str], known: Iterable[str]) -> dict[str, str]:
+    """Return the one `known` name for each of `names` that is only typed another way."""
+    spellings: dict[str, list[str]] = {}
+    for name in dict.fromkeys(known):
+        spellings.setdefault(spelling_of(name), []).append(name)
+    found = {name: spellings.get(spelling_of(name), []) for name in names if name}
+    return {name: own[0] for name, own in found.items() if len(own) == 1 and own != [name]}
 
 
 def name_rows(source: str, unit: str, rows: ArrayLike) -> str:

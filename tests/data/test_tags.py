@@ -42,7 +42,7 @@ def test_only_the_release_is_required():
         {"recaptured": "Yes"},
         {"recaptured": True},
         {"recapture_date": "2020-05"},
-        {"recapture_lon": 0, "recapture_lat": 0},
+        {"recapture_lon": 171, "recapture_lat": 0},
         {"fleet": "PS"},
     ],
 )

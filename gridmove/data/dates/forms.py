@@ -1,14 +1,15 @@
-"""The ways in which one date is written. What a whole column decides is in `dates`."""
+"""The ways in which one date is written. What a whole column decides is in `parser`."""
 
-import calendar
 import math
 import re
-import unicodedata
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from gridmove._core import calendar
+from gridmove._core.wording import unaccented
 
 FORMS = "Write a month as 1978-06, a day as 1978-06-14, or a clock time as 1978-06-14 19:30."
 
@@ -44,7 +45,13 @@ _CLOCK = re.compile(
     re.ASCII,
 )
 _USUAL = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)|(\d\d?)[/.](\d\d?)[/.]([12]\d{3})", re.ASCII)
-_FILLER = re.compile(
+_LETTERS = {"q": "Q", "qtr": "Q", "h": "H", "s": "H", "m": "m"}
+# What databases and spreadsheets put where there is no date.
+NO_DATE = re.compile(
+    r"(year )?(0+|-1|-9+|9{4,8})|0+([-/.:]0+){2}|99/99/9+"
+    r"|(0001|1899|1900|9999)[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](0001|1899|1900|9999)"
+)
+_IDLE_WORDS = re.compile(
     r"^(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\b|(?<=\d)(?:st|nd|rd|th)\b"
     r"|\b(?:of|de|at)\b"
 )
@@ -59,6 +66,7 @@ class Precision(IntEnum):
     INSTANT = 3
     QUARTER = 4
     YEAR = 5
+    HALF_YEAR = 6
 
 
 class Form(IntEnum):
@@ -85,7 +93,7 @@ class Day(NamedTuple):
 
 def month_number(name: str) -> int | None:
     """Return the month, from 1 to 12, that a name such as ``Sept.`` stands for."""
-    return _MONTHS.get(_unaccented(name).rstrip("."))
+    return _MONTHS.get(unaccented(name).rstrip("."))
 
 
 def read_day(text: str) -> Day:
@@ -96,14 +104,14 @@ def read_day(text: str) -> Day:
         if match[1]:
             return Day(Form.PLAIN, Precision.DAY, int(match[1]), int(match[2]), int(match[3]))
         return Day(Form.EITHER, Precision.DAY, int(match[6]), int(match[5]), int(match[4]))
-    text = _unaccented(text)
+    text = unaccented(text)
     if re.fullmatch(r"\d{4,8}([.,]\d+)?", text, re.ASCII):
         return _from_number(float(text.replace(",", ".")))
-    text = _FILLER.sub("", text)
+    text = _IDLE_WORDS.sub("", text)
     tokens = re.findall(r"[0-9]+|[a-z]+", text)
     if re.search(r"[^0-9a-z\s,./'-]", text) or text.startswith("-") or len(text) > 40:
         return Day(Form.UNREAD)
-    # A letter for each token: Year, number, Month's name, Quarter.
+    # A letter for each token: Year, number, Month's name, Quarter, Half-year.
     shape = "".join(map(_kind, tokens))
     v = [int(token) if token.isdigit() else _MONTHS.get(token, 0) for token in tokens]
     if shape in ("Ynn", "YMn"):
@@ -124,6 +132,10 @@ def read_day(text: str) -> Day:
     if shape in ("YQn", "QnY"):
         year, quarter = v[shape.index("Y")], v[shape.index("n")]
         return Day(Form.PLAIN, Precision.QUARTER, year, 3 * quarter - 2)
+    if shape in ("YHn", "HnY"):
+        return Day(
+            Form.PLAIN, Precision.HALF_YEAR, v[shape.index("Y")], 6 * v[shape.index("n")] - 5
+        )
     return Day(Form.UNREAD)
 
 
@@ -144,10 +156,10 @@ def read_clock(text: str) -> tuple[float, float]:
 
 def calendar_days(year: NDArray, month: NDArray, day: NDArray) -> NDArray[np.datetime64]:
     """Return midnights, NaT where the calendar has no such day."""
-    months = (12 * (year - 1970) + month - 1).astype(np.int64).astype("M8[M]")
-    days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
-    real = (year >= 0) & (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
-    return np.where(real, days, np.datetime64("NaT", "D")).astype("M8[s]")
+    months = calendar.month_number(year, month)
+    days = calendar.month_start(months) + day - 1
+    real = (year >= 0) & (month >= 1) & (month <= 12) & (calendar.month_holding(days) == months)
+    return np.where(real, calendar.datetimes(days), np.datetime64("NaT", "s"))
 
 
 def from_serials(numbers: NDArray, epoch: str) -> tuple[NDArray, Precision]:
@@ -172,29 +184,22 @@ def from_years(years: NDArray, monthly: bool) -> tuple[NDArray, Precision, str]:
     rounding = 0.501 * 10.0**-digits
     if monthly or (len(years) >= (3 if digits > 2 else 5) and (years * 4 % 1).any()):
         for shift in (0.0, 0.5):
-            months = (years - 1970) * 12 - shift
-            if np.abs(months - months.round()).max() <= 12 * rounding:
-                start = months.round().astype(np.int64).astype("M8[M]")
-                return start.astype("M8[s]"), Precision.MONTH, "months"
+            months = (years - 1970) * calendar.MONTHS_PER_YEAR - shift
+            if np.abs(months - months.round()).max() <= calendar.MONTHS_PER_YEAR * rounding:
+                start = calendar.month_dates(months.round().astype(np.int64))
+                return start, Precision.MONTH, "months"
     whole = np.floor(years).astype(np.int64)
-    days = (years - whole) * (365 + np.array([calendar.isleap(year) for year in whole]))
-    start = (whole - 1970).astype("M8[Y]").astype("M8[s]")
+    first, after = (calendar.month_start(calendar.month_number(y)) for y in (whole, whole + 1))
+    days, start = (years - whole) * (after - first), calendar.datetimes(first)
     if digits > 2 and np.abs(days - days.round()).max() <= 366 * rounding:
         return start + days.round().astype("m8[D]"), Precision.DAY, "days"
     return start + np.round(days * 86_400).astype("m8[s]"), Precision.INSTANT, "instants"
 
 
-def _unaccented(text: str) -> str:
-    if text.isascii():
-        return text.lower()
-    letters = unicodedata.normalize("NFKD", re.sub("[‐-―−]", "-", text))
-    return "".join(letter for letter in letters if not unicodedata.combining(letter)).lower()
-
-
 def _kind(token: str) -> str:
     if token.isdigit():
         return "n" if len(token) <= 2 else "Y" if len(token) == 4 and token >= "0100" else "?"
-    return "M" if token in _MONTHS else {"q": "Q", "qtr": "Q", "m": "m"}.get(token, "?")
+    return "M" if token in _MONTHS else _LETTERS.get(token, "?")
 
 
 def _from_number(number: float) -> Day:

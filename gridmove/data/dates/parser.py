@@ -1,4 +1,4 @@
-"""The one date parser. A date is an interval as long as it was typed."""
+"""The one date parser. A date covers the period that it names."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import ArrayLike, NDArray
 
+from gridmove._core import calendar
 from gridmove._core.wording import cells_of, name_rows
 from gridmove.data.dates import forms
 from gridmove.data.dates.forms import FORMS, Form, Precision
@@ -24,10 +25,18 @@ __all__ = [
     "month_numbers",
     "month_of",
     "parse_dates",
+    "to_utc",
 ]
 
 _CLOCK = r"^(?P<day>[^:]*[^:\s\pZ,])(?:T|,?[\s\pZ]+)(?P<clock>\d\d?:\d\d.*)$"
-_MONTHS_LONG = {Precision.MONTH: 1, Precision.QUARTER: 3, Precision.YEAR: 12}
+_CLOCK_FIRST = r"^(\d\d?:\d\d[\d:.]*) +(\d[^: ]+)$"  # as Wildlife Computers writes it
+_MONTHS_LONG = {
+    Precision.MONTH: 1,
+    Precision.QUARTER: 3,
+    Precision.HALF_YEAR: 6,
+    Precision.YEAR: 12,
+}
+_LONG_AGO = forms.Day(Form.PLAIN, Precision.DAY, 1900)
 
 
 class Dates(NamedTuple):
@@ -53,7 +62,9 @@ class DateStyle:
     monthly : bool
         Each date stands for its month.
     long : bool
-        Quarters and years are allowed.
+        Quarters, half-years and years are allowed.
+    fillers : bool
+        What stands for no date, such as ``0000-00-00``, is read as 1900-01-01 and not refused.
     usual : bool, optional
         The order that another column showed. It becomes this column's, if that shows one.
     guesses, doubts : list of str
@@ -65,6 +76,7 @@ class DateStyle:
     epoch: str = "1899-12-30"
     monthly: bool = False
     long: bool = False
+    fillers: bool = False
     usual: bool | None = None
     guesses: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
@@ -135,12 +147,12 @@ def month_of(value: object) -> int:
     dates = parse_dates([value], lambda _: "The month")
     if dates.precision[0] == Precision.MISSING:
         raise InputError(f"The month is missing: got {value!r}. {FORMS}")
-    return int(dates.start.astype("M8[M]").astype(np.int64)[0])
+    return int(calendar.months_of(dates.start)[0])
 
 
 def month_label(month: int) -> str:
     """Return a month, counted from 1970-01, as text such as ``2020-03``."""
-    return str(np.datetime64(int(month), "M"))
+    return str(calendar.month_labels(int(month)))
 
 
 def month_numbers(
@@ -169,6 +181,15 @@ def month_numbers(
                 f"{month_label(absent.min())} is needed. Give data that cover it."
             )
     return numbers
+
+
+def to_utc(local: NDArray[np.datetime64], timezone: str) -> NDArray[np.datetime64]:
+    """Return a zone's clock times in UTC, NaT where its clocks change."""
+    return pd.DatetimeIndex(local).tz_localize(timezone, "NaT", "NaT").tz_convert(None).to_numpy()
+
+
+def _month_starts(times: NDArray[np.datetime64]) -> NDArray[np.datetime64]:
+    return calendar.month_dates(calendar.months_of(times))
 
 
 def _refuse(
@@ -203,6 +224,9 @@ def _from_texts(texts: pa.Array, typed: NDArray, style: DateStyle, numbers: bool
     timed = np.zeros(len(texts), dtype=bool)
     if pc.match_substring(texts, ":").true_count:
         parts = pc.extract_regex(texts, _CLOCK)
+        if parts.null_count > pc.equal(texts, "").true_count:
+            turned = pc.replace_substring_regex(texts, _CLOCK_FIRST, r"\2 \1")
+            parts = pc.extract_regex(turned, _CLOCK)
         timed = parts.is_valid().to_numpy(zero_copy_only=False)
         days = pc.if_else(timed, parts.field("day"), texts)
         clocks = parts.field("clock").filter(timed)
@@ -213,7 +237,10 @@ def _from_texts(texts: pa.Array, typed: NDArray, style: DateStyle, numbers: bool
         seconds[timed], offset[timed] = read.reshape(-1, 2)[clocks.indices.to_numpy()].T
     encoded = days.dictionary_encode()
     which = encoded.indices.to_numpy()
-    found = [forms.read_day(text) for text in encoded.dictionary.to_pylist()]
+    found = [
+        _LONG_AGO if style.fillers and forms.NO_DATE.fullmatch(text) else forms.read_day(text)
+        for text in encoded.dictionary.to_pylist()
+    ]
     try:
         local, precision, form = _settle(found, style, numbers)
     except _UnreadError as error:
@@ -311,7 +338,7 @@ def _doubt_conversion(local: NDArray, form: NDArray, typed: NDArray, style: Date
     """Notice a spreadsheet that converted the dates that it could, in the wrong order."""
     text, converted = form == Form.EITHER, ((form == Form.SERIAL) | typed) & ~np.isnat(local)
     if min(text.sum(), converted.sum()) >= 3:
-        late = local - local.astype("M8[M]") >= np.timedelta64(12, "D")
+        late = local - _month_starts(local) >= np.timedelta64(12, "D")
         if late[text].all() and not late[converted].any():
             style.doubts.append(
                 "dates after the 12th are text and all others are spreadsheet dates. The "
@@ -327,13 +354,12 @@ def _intervals(
         precision[datetimes] = Precision.DAY
     if style.monthly:
         precision[np.isin(precision, (Precision.DAY, Precision.INSTANT))] = Precision.MONTH
-        local = local.astype("M8[M]").astype("M8[s]")
+        local = _month_starts(local)
     instant, start = precision == Precision.INSTANT, local.copy()
     zoned = instant & ~np.isnan(offset)
     start[zoned] -= offset[zoned].astype("m8[s]")
     if style.timezone and (naive := instant & ~zoned).any():
-        times = pd.DatetimeIndex(local[naive]).tz_localize(style.timezone, "NaT", "NaT")
-        start[naive] = times.tz_convert(None).to_numpy()
+        start[naive] = to_utc(local[naive], style.timezone)
         if (bad := naive & np.isnat(start)).any():
             _refuse(bad, f"the clocks of {style.timezone} change at {{}}. Add its offset from UTC.")
     elif zoned.any() and (instant & ~zoned).any():
@@ -342,5 +368,5 @@ def _intervals(
     end[precision == Precision.DAY] += np.timedelta64(1, "D")
     for kind, months in _MONTHS_LONG.items():
         rows = precision == kind
-        end[rows] = start[rows].astype("M8[M]") + np.timedelta64(months, "M")
+        end[rows] = calendar.month_dates(calendar.months_of(start[rows]) + months)
     return Dates(start, end, precision)

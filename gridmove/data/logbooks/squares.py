@@ -23,24 +23,24 @@ class Shares(NamedTuple):
     fraction: NDArray[np.float64]
 
 
-def check_squares(square: float | None, corner: str | None) -> None:
+def check_squares(square: float | None, corner: str | None, projected: bool = False) -> None:
     """Raise `InputError` unless the keywords `square` and `corner` are valid."""
     check_choice("corner", corner, ("centre", *_CORNERS))
     if square is not None and not (
-        isinstance(square, int | float | np.number) and 0 <= square <= 90
+        isinstance(square, int | float | np.number) and 0 <= square <= (1e7 if projected else 90)
     ):
         raise InputError(f"square is {square!r}. Give its side in degrees, or 0 for points.")
 
 
 def to_centres(
-    lon: NDArray, lat: NDArray, side: NDArray | float, corner: str | None
+    lon: NDArray, lat: NDArray, side: NDArray | float, corner: str | None, projected: bool = False
 ) -> tuple[NDArray, NDArray]:
     """Return the centres of squares, given a corner of each and their sides in degrees."""
     if corner not in _CORNERS:
         return lon, lat
     east, north = _CORNERS[corner]
     lat = lat + north * side
-    if (np.abs(lat) > 90).any():
+    if not projected and (np.abs(lat) > 90).any():
         raise InputError(f"With corner={corner!r}, a square lies beyond a pole. Check corner=.")
     return lon + east * side, lat
 

@@ -4,7 +4,8 @@ import csv
 import io
 import itertools
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,9 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from gridmove._core.wording import count_lines, name_rows
+from gridmove.data.tables import dittos
 from gridmove.data.tables.headers import HEADER_ROWS
-from gridmove.data.tables.reading import Notes, check_size
+from gridmove.data.tables.reading import Guesses, check_size
 from gridmove.errors import InputError
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -40,6 +42,10 @@ class Sheet(NamedTuple):
         What stood between the cells of a text file.
     epoch : str
         Day 0 of spreadsheet serial numbers.
+    units : mapping
+        By header, the units that are stated apart from it.
+    dittos : bool
+        Some cells may be ditto marks.
     """
 
     frame: pd.DataFrame
@@ -47,9 +53,11 @@ class Sheet(NamedTuple):
     unit: str
     separator: str = ""
     epoch: str = "1899-12-30"
+    units: Mapping[Any, str] = MappingProxyType({})
+    dittos: bool = False
 
 
-def read_delimited(content: bytes, name: str, score: Scorer, notes: Notes) -> Sheet:
+def read_delimited(content: bytes, name: str, score: Scorer, notes: Guesses) -> Sheet:
     """Read UTF-8 text whose header is the line that `score` rates highest."""
     lines = list(itertools.islice(iter_lines(content, name), HEADER_ROWS))
     if not any(line.strip() for line in lines):
@@ -64,6 +72,9 @@ def read_delimited(content: bytes, name: str, score: Scorer, notes: Notes) -> Sh
     count = count_lines(content, start) + (not content.endswith(b"\n"))
     check_size(name, count, len(header))
     cells = _regular(content, start, separator, len(header))
+    if (cells is None or len(cells) != count) and b'"' in content:
+        content = dittos.quote_marks(content, start, separator, len(header))
+        cells = _regular(content, start, separator, len(header))
     if cells is not None and len(cells) == count:
         rows = np.arange(above + 1, above + 1 + count, dtype=np.int64)
     else:
@@ -75,7 +86,8 @@ def read_delimited(content: bytes, name: str, score: Scorer, notes: Notes) -> Sh
     if not filled.all():
         cells, rows = cells.filter(filled), rows[filled]
     frame = cells.to_pandas()
-    return Sheet(frame.set_axis(header, axis=1), rows, "line", separator)
+    marked = dittos.may_hold(content)
+    return Sheet(frame.set_axis(header, axis=1), rows, "line", separator, dittos=marked)
 
 
 def iter_lines(content: bytes, name: str) -> Iterator[str]:
@@ -138,7 +150,7 @@ def _regular(content: bytes, start: int, separator: str, width: int) -> pa.Table
 
 
 def _irregular(
-    content: bytes, start: int, above: int, separator: str, width: int, name: str, notes: Notes
+    content: bytes, start: int, above: int, separator: str, width: int, name: str, notes: Guesses
 ) -> tuple[pa.Table, NDArray[np.int64]]:
     """Read line by line a file with comments, short lines, or line ends within cells."""
     file = io.BytesIO(content)
@@ -147,12 +159,14 @@ def _irregular(
     schema = pa.schema([(str(i), pa.large_string()) for i in range(width)])
     batches, batch, rows, line = [], [], array("q"), above + 1
     short: dict[int, int] = {}
-    comments, keeps_empty = [], False
+    comments, swallowed, keeps_empty = [], [], False
     try:
         for cells in reader:
             here, line = line, above + reader.line_num + 1
             if not "".join(cells).strip():
                 continue
+            if line > here + 1 and _holds_rows(cells, separator, width):
+                swallowed += range(here + 1, line)
             if len(cells) == width:
                 keeps_empty = keeps_empty or not cells[-1]
             elif cells[0].startswith(("# ", "##", "//")) or (
@@ -184,9 +198,18 @@ def _irregular(
             raise _ragged(name, width, short)
         tell = notes.doubt if len(short) == 1 else notes.guess
         tell(f"{name_rows(name, 'line', list(short))}: cells absent at the end are taken as empty.")
+    if swallowed:
+        notes.doubt(
+            f"{name_rows(name, 'line', swallowed)}: what looks like rows lies within quotation "
+            "marks, and is read as the text of one cell. If they are rows, remove the stray marks."
+        )
     if comments:
         notes.guess(f"{name_rows(name, 'line', comments)}: comments are not read.")
     return pa.Table.from_batches(batches, schema), np.array(rows, dtype=np.int64)
+
+
+def _holds_rows(cells: Sequence[str], separator: str, width: int) -> bool:
+    return any("\n" in cell and cell.count(separator) >= max(width - 1, 1) for cell in cells)
 
 
 def is_footnote(cells: Sequence[str]) -> bool:

@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,29 +12,29 @@ import xarray as xr
 
 from gridmove._core import netcdf
 from gridmove._core.wording import as_text, name_rows, plain
+from gridmove.data.tables import units
+from gridmove.data.tables.datasets import dataset_rows
 from gridmove.data.tables.delimited import Scorer, Sheet, is_footnote, read_delimited
+from gridmove.data.tables.dittos import fill_dittos
 from gridmove.data.tables.headers import HEADER_ROWS
-from gridmove.data.tables.reading import Notes, Options, check_size
+from gridmove.data.tables.reading import Guesses, Options, check_size
 from gridmove.data.tables.unpacking import PARQUET, SAVE, ZIP, as_utf8, read_bytes
 from gridmove.data.tables.workbook import read_workbook
 from gridmove.errors import InputError
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
-_UNITS = re.compile(
-    r"\(.*\)|\[.*\]|(deg(rees?)?|°)[ _]?(e|n|east|north)?|cm|mm|m|kg|%|units?", re.I
-)
 
 
 def open_sheet(
-    source: TableSource, what: str, options: Options, score: Scorer, notes: Notes
+    source: TableSource, what: str, options: Options, score: Scorer, notes: Guesses
 ) -> tuple[Sheet, str]:
     """Return a source's rows of data, and its name for messages. Content tells a file's kind."""
     name = f"the {what} table"
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, name, score, notes), name
     if isinstance(source, xr.Dataset):
-        return _from_frame(_dataset_rows(source, name), name, score, notes), name
+        return _from_dataset(source, what, name, score, notes), name
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Cannot read {what} from a {type(source).__name__}. Pass a path, a pandas DataFrame "
@@ -45,7 +44,7 @@ def open_sheet(
     name = path.name
     if path.suffix.lower() in netcdf.SUFFIXES:
         with netcdf.open_netcdf(path, decode_times=True) as dataset:
-            return _from_frame(_dataset_rows(dataset, name), name, score, notes), name
+            return _from_dataset(dataset, what, name, score, notes), name
     content = read_bytes(path, options.sheet, notes)
     if content.startswith(PARQUET):
         return _from_frame(_read_parquet(content, name), name, score, notes), name
@@ -56,14 +55,21 @@ def open_sheet(
     else:
         content = as_utf8(content, name, options.encoding, notes)
         sheet = read_delimited(content, name, score, notes)
-    return _only_data(sheet, name, notes), name
+    sheet = _only_data(_units_apart(sheet, name, notes), name, notes)
+    if sheet.dittos:
+        sheet = sheet._replace(frame=fill_dittos(sheet.frame, sheet.rows, sheet.unit, name, notes))
+    return sheet, name
 
 
-def geometry_degrees(source: Any, name: str, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+def geometry_degrees(
+    source: Any, crs: Any, name: str, notes: Guesses
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the longitudes and latitudes of a column of points, or of squares' centres."""
     import geopandas  # slow to load
 
     shapes = geopandas.GeoSeries(source)
+    if shapes.crs is None and crs is not None:
+        shapes = shapes.set_crs(crs)
     if shapes.crs is None:
         notes.guess(f"The geometry of {name} has no CRS, and is taken to be in degrees.")
     elif not shapes.crs.equals("EPSG:4326", ignore_axis_order=True):
@@ -78,7 +84,7 @@ def geometry_degrees(source: Any, name: str, notes: Notes) -> tuple[np.ndarray, 
     return (west + east) / 2, (south + north) / 2
 
 
-def _from_frame(frame: pd.DataFrame, name: str, score: Scorer, notes: Notes) -> Sheet:
+def _from_frame(frame: pd.DataFrame, name: str, score: Scorer, notes: Guesses) -> Sheet:
     check_size(name, *frame.shape)
     frame = _flatten(frame)
     rows = np.arange(len(frame), dtype=np.int64)
@@ -93,18 +99,34 @@ def _from_frame(frame: pd.DataFrame, name: str, score: Scorer, notes: Notes) -> 
     if frame.shape[1] and frame.iloc[:, 0].isna().any():
         empty = frame.isna().all(axis=1).to_numpy()
         sheet = _without(sheet, empty, name, "empty rows are not read", notes)
-    return sheet._replace(frame=sheet.frame.reset_index(drop=True))
+    return _units_apart(sheet._replace(frame=sheet.frame.reset_index(drop=True)), name, notes)
 
 
-def _only_data(sheet: Sheet, name: str, notes: Notes) -> Sheet:
-    """Leave out a row of units, the header where it comes again, and remarks at the foot."""
+def _from_dataset(
+    dataset: xr.Dataset, what: str, name: str, score: Scorer, notes: Guesses
+) -> Sheet:
+    frame, stated = dataset_rows(dataset, name, what == "tracks", notes)
+    return _from_frame(frame, name, score, notes)._replace(units=stated)
+
+
+def _units_apart(sheet: Sheet, name: str, notes: Guesses) -> Sheet:
+    """Take a first row of units out of the data."""
+    frame = sheet.frame
+    if len(frame) < 2:
+        return sheet
+    top = [as_text(None if cell is pd.NaT else cell) for cell in frame.iloc[0]]
+    if not units.is_units_row(top):
+        return sheet
+    stated = dict(zip(frame.columns, map(units.stated, top), strict=True))
+    first = np.arange(len(frame)) == 0
+    return _without(sheet, first, name, "these are the units", notes)._replace(units=stated)
+
+
+def _only_data(sheet: Sheet, name: str, notes: Guesses) -> Sheet:
+    """Leave out the header where it comes again, and remarks at the foot."""
     frame = sheet.frame
     if frame.empty:
         return sheet
-    units = np.zeros(len(frame), dtype=bool)
-    top = [as_text(cell) for cell in frame.iloc[0]]
-    if not re.search(r"\d", "".join(top)):
-        units[0] = not any(top) or any(_UNITS.fullmatch(cell) for cell in top)
     again = np.ones(len(frame), dtype=bool)
     for i, header in enumerate(frame.columns):
         if header and again.any():
@@ -116,11 +138,11 @@ def _only_data(sheet: Sheet, name: str, notes: Notes) -> Sheet:
         if not (total or is_footnote(cells)):
             break
         foot[i] = True
-    why = "units, repeated headers, totals and remarks are not read"
-    return _without(sheet, units | again | foot, name, why, notes)
+    why = "repeated headers, totals and remarks are not read"
+    return _without(sheet, again | foot, name, why, notes)
 
 
-def _without(sheet: Sheet, drop: np.ndarray, name: str, why: str, notes: Notes) -> Sheet:
+def _without(sheet: Sheet, drop: np.ndarray, name: str, why: str, notes: Guesses) -> Sheet:
     if not drop.any():
         return sheet
     notes.guess(f"{name_rows(name, sheet.unit, sheet.rows[drop])}: {why}.")
@@ -150,15 +172,3 @@ def _flatten(frame: pd.DataFrame) -> pd.DataFrame:
     frame = pd.DataFrame(frame)
     named = [level for level in frame.index.names if level is not None and level not in frame]
     return (frame.reset_index(named) if named else frame).reset_index(drop=True)
-
-
-def _dataset_rows(dataset: xr.Dataset, name: str) -> pd.DataFrame:
-    # xarray would repeat a variable along the dimensions that it lacks, and so multiply counts.
-    if not dataset.dims or any(v.ndim < len(dataset.dims) for v in dataset.data_vars.values()):
-        raise InputError(
-            f"The variables of {name} do not all have the same dimensions, so they are no table. "
-            "Select those that belong to it, or pass a DataFrame."
-        )
-    check_size(name, int(np.prod(list(dataset.sizes.values()), dtype=float)))
-    bare = [dim for dim in dataset.dims if dim not in dataset.coords]
-    return _flatten(dataset.to_dataframe()).drop(columns=bare)

@@ -28,6 +28,7 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    crs: Any = None
 
     def __post_init__(self) -> None:
         for name, example in (("columns", "{'lon': 'X'}"), ("where", "{'species': 'SKJ'}")):
@@ -35,6 +36,8 @@ class Options:
                 raise InputError(f"Give {name}= as a mapping, such as {example}.")
         check_choice("dayfirst", self.dayfirst, (True, False))
         check_choice("decimal", self.decimal, (".", ","))
+        if self.crs is not None:
+            object.__setattr__(self, "crs", _parsed_crs(self.crs))
         try:
             if self.encoding is not None:
                 "".encode(codecs.lookup(self.encoding).name)
@@ -50,8 +53,25 @@ class Options:
                 f"timezone is {self.timezone!r}. Give a name such as 'Pacific/Noumea'."
             ) from None
 
+    @property
+    def projected(self) -> bool:
+        """Whether positions are x and y in a projection, and not degrees."""
+        return self.crs is not None and self.crs.is_projected
 
-class Notes:
+
+def _parsed_crs(crs: Any) -> Any:
+    import pyproj  # slow to load
+
+    try:
+        parsed = pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        parsed = None
+    if parsed is None or not (parsed.is_projected or parsed.is_geographic):
+        raise InputError(f"crs is {crs!r}. Give a code such as 'EPSG:3832', a PROJ string or WKT.")
+    return parsed
+
+
+class Guesses:
     """What was assumed in reading, as sentences."""
 
     def __init__(self) -> None:

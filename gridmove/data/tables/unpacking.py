@@ -8,18 +8,18 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from gridmove._core.wording import count_lines, quote_all
 from gridmove.data.tables.headers import HEADER_ROWS
-from gridmove.data.tables.reading import Notes, check_size
+from gridmove.data.tables.reading import Guesses, check_size
 from gridmove.errors import InputError
 
 _PACKED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _MARKS = {
@@ -30,17 +30,19 @@ _MARKS = {
 }
 _TABLES = (".csv", ".tsv", ".tab", ".xlsx", ".parquet", ".gz")
 _CHUNK = 1 << 24
+_MOST_UNCOUNTED = 1 << 29  # bytes: more is first unpacked only to be counted
+_FAIR_SAMPLE = 1 << 28
 ZIP, PARQUET = b"PK\x03\x04", b"PAR1"
 SAVE = "Save it as CSV, xlsx or Parquet."
 
 
-def read_bytes(path: Path, member: str | None, notes: Notes) -> bytes:
+def read_bytes(path: Path, member: str | None, notes: Guesses) -> bytes:
     """Return a file's content, unpacked. A workbook stays as it is."""
     try:
         size = path.stat().st_size
         check_size(path.name, n_bytes=size)
         with path.open("rb") as file:
-            content = _take(file, path.name, lambda: size / max(file.tell(), 1) if size else 1)
+            content = b"".join(_chunks(file, path.name, lambda: size / max(file.tell(), 1)))
         for _ in range(3):  # such as a gzipped file in a zip archive
             if content.startswith(ZIP):
                 with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -63,7 +65,7 @@ def read_bytes(path: Path, member: str | None, notes: Notes) -> bytes:
         raise InputError(f"Cannot read {path}: {reason}. Check the path and the file.") from None
 
 
-def as_utf8(content: bytes, name: str, encoding: str | None, notes: Notes) -> bytes:
+def as_utf8(content: bytes, name: str, encoding: str | None, notes: Guesses) -> bytes:
     """Return text as UTF-8 with no byte-order mark, and with every line ending in a line feed."""
     encoding = encoding or _encoding(content, name, notes)
     if encoding is not None:
@@ -87,29 +89,57 @@ def as_utf8(content: bytes, name: str, encoding: str | None, notes: Notes) -> by
     return content.removesuffix(b"\x1a")
 
 
-def _take(file: IO[bytes], name: str, scale: Callable[[], float]) -> bytes:
+def _chunks(file: IO[bytes], name: str, scale: Callable[[], float]) -> Iterator[bytes]:
     """Read to the end. `scale` says how many times what has been read the whole should be."""
-    chunks: list[bytes] = []
     size = lines = 0
     while chunk := file.read(_CHUNK):
-        if not chunks:
+        if not size:
             text = not chunk.startswith((ZIP, PARQUET, *_PACKED))
-        chunks.append(chunk)
-        size, lines = size + len(chunk), lines + (count_lines(chunk) if text else 0)
-        # What is heading for twice a limit is refused now, not once it has filled the memory.
-        ahead = max(scale() / 2, 1)
+        found = count_lines(chunk) if text else 0
+        if text and len(chunk) == _CHUNK and not found and b"\r" not in chunk:
+            raise InputError(
+                f"{name} has a line of over {_CHUNK:,} bytes, beyond the limit for a table. {SAVE}"
+            )
+        size, lines = size + len(chunk), lines + found
+        # What is heading past a limit is refused now, not once it has filled the memory.
+        ahead = max(scale() / (2 if size < _FAIR_SAMPLE else 1.05), 1)
         rows = int(lines * ahead) - HEADER_ROWS  # titles and headers are no rows
         check_size(name, rows=max(rows, 0), n_bytes=size * ahead)
-    return b"".join(chunks)
+        yield chunk
+
+
+def _unpacked(chunks: Callable[[], Iterator[bytes]]) -> bytes:
+    """Return all the chunks. Very many are counted before they are kept, in case of a refusal."""
+    kept, size = [], 0
+    for chunk in chunks():
+        size += len(chunk)
+        kept.append(chunk)
+        if size > _MOST_UNCOUNTED:
+            kept.clear()
+    return b"".join(kept if size <= _MOST_UNCOUNTED else chunks())
+
+
+class _Sipped(io.BytesIO):
+    """Gives little at a time, so that its position shows how much has been unpacked."""
+
+    def __init__(self, content: bytes) -> None:
+        super().__init__(content)
+        self._most = max(len(content) // 2000, 32)
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return super().read(min(size, self._most) if size else size)
 
 
 def _inflate(content: bytes, opener: Callable[..., Any], name: str) -> bytes:
-    packed = io.BytesIO(content)
-    with opener(packed) as file:
-        return _take(file, name, lambda: len(content) / max(packed.tell(), 1))
+    def chunks() -> Iterator[bytes]:
+        packed = _Sipped(content)
+        with opener(packed) as file:
+            yield from _chunks(file, name, lambda: len(content) / max(packed.tell(), 1))
+
+    return _unpacked(chunks)
 
 
-def _member(archive: zipfile.ZipFile, name: str, wanted: str | None, notes: Notes) -> bytes:
+def _member(archive: zipfile.ZipFile, name: str, wanted: str | None, notes: Guesses) -> bytes:
     paths = {m: PurePosixPath(m.filename) for m in archive.infolist() if not m.is_dir()}
     files = [m for m, p in paths.items() if "__MACOSX" not in p.parts and p.name[0] != "."]
     named = [m for m in files if wanted in (m.filename, paths[m].name, paths[m].stem)]
@@ -125,11 +155,15 @@ def _member(archive: zipfile.ZipFile, name: str, wanted: str | None, notes: Note
     if len(files) > 1 and not named:
         notes.guess(f"Of the files in {name}, {member.filename!r} is read.")
     check_size(name, n_bytes=member.file_size)
-    with archive.open(member) as file:
-        return _take(file, name, lambda: member.file_size / max(file.tell(), 1))
+
+    def chunks() -> Iterator[bytes]:
+        with archive.open(member) as file:
+            yield from _chunks(file, name, lambda: member.file_size / max(file.tell(), 1))
+
+    return _unpacked(chunks)
 
 
-def _encoding(content: bytes, name: str, notes: Notes) -> str | None:
+def _encoding(content: bytes, name: str, notes: Guesses) -> str | None:
     """Return the encoding, or None for UTF-8."""
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):

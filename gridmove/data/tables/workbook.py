@@ -16,7 +16,7 @@ import pandas as pd
 from gridmove._core.wording import quote_all
 from gridmove.data.tables.delimited import Scorer, Sheet
 from gridmove.data.tables.headers import HEADER_ROWS, find_column
-from gridmove.data.tables.reading import Notes, check_size
+from gridmove.data.tables.reading import Guesses, check_size
 from gridmove.data.tables.unpacking import SAVE
 from gridmove.errors import InputError
 
@@ -24,7 +24,7 @@ _TITLES = {"releases": "releas", "recoveries": "recover|recap|return"}
 
 
 def read_workbook(
-    content: bytes, name: str, what: str, sheet: str | None, score: Scorer, notes: Notes
+    content: bytes, name: str, what: str, sheet: str | None, score: Scorer, notes: Guesses
 ) -> Sheet:
     """Read the sheet that is named, or else the one whose header `score` rates highest."""
     import openpyxl  # slow to load
@@ -39,7 +39,7 @@ def read_workbook(
             }
             points = {title: [score(row) for row in top] or [0] for title, top in tops.items()}
             title = _choose({t: max(p) for t, p in points.items()}, name, what, sheet, notes)
-            rows = list(_rows(book[title]))
+            rows = _all_rows(book[title], name)
     except (InputError, MemoryError, Warning):
         raise
     except Exception as error:  # openpyxl lets through whatever its parsers raise
@@ -60,10 +60,11 @@ def read_workbook(
     check_size(name, len(kept), width)
     header, *body = (rows[i] + [None] * (width - len(rows[i])) for i in (first, *kept))
     frame = pd.DataFrame(body, columns=["" if c is None else str(c) for c in header], dtype=object)
-    return Sheet(frame, np.array(kept, dtype=np.int64) + 1, "row", "", str(book.epoch.date()))
+    numbers = np.array(kept, dtype=np.int64) + 1
+    return Sheet(frame, numbers, "row", epoch=str(book.epoch.date()), dittos=True)
 
 
-def _choose(points: dict[str, int], name: str, what: str, sheet: str | None, notes: Notes) -> str:
+def _choose(points: dict[str, int], name: str, what: str, sheet: str | None, notes: Guesses) -> str:
     titles = list(points)
     if sheet is not None:
         if (place := find_column(sheet, titles)) is None:
@@ -84,6 +85,16 @@ def _choose(points: dict[str, int], name: str, what: str, sheet: str | None, not
         tell = notes.doubt if len(likely) > 1 and len(titled) != 1 else notes.guess
         tell(f"Of the sheets in {name}, only {best[0]!r} is read. Pass sheet= for another.")
     return best[0]
+
+
+def _all_rows(page: Any, name: str) -> list[list[object]]:
+    rows, width = [], 0
+    for row in _rows(page):
+        rows.append(row)
+        if len(row) > width or len(rows) % 20_000 == 0:
+            width = max(width, len(row))
+            check_size(name, max(len(rows) - HEADER_ROWS, 0), width)
+    return rows
 
 
 def _rows(page: Any) -> Iterator[list[object]]:

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from gridmove._core import store
 from gridmove._core.wording import name_rows
 from gridmove.data.logbooks import squares
-from gridmove.data.tables.headers import key_of
 from gridmove.data.tables.reading import Options, check_choice
 from gridmove.data.tables.table import TableSource, open_table
 from gridmove.data.tags import columns as tag_columns
@@ -105,6 +104,7 @@ def read_tags(
     square: float | None = None,
     corner: str | None = None,
     skip_incomplete: bool | None = None,
+    crs: Any = None,
 ) -> Tags:
     """Read releases and recaptures of conventional tags.
 
@@ -141,7 +141,12 @@ def read_tags(
         and are moved to the centres.
     skip_incomplete : bool, optional
         Leave out rows with no release date or position, and list them in `Tags.skipped`. By
-        default they are an error, but are skipped in ICCAT's layout.
+        default they are an error, but are skipped in ICCAT's and IOTC's layouts, and where a
+        filler such as 0,0 stands for the date or position.
+    crs : optional
+        The projection of the positions, as an EPSG code, a PROJ string or WKT. They may then be
+        called `release_x` and `release_y`. They and `square` are in its own units, usually metres,
+        unless a header such as `release_x_km` says otherwise.
 
     Returns
     -------
@@ -152,31 +157,34 @@ def read_tags(
     ------
     InputError
         If a column is absent, or a cell cannot be read or is ambiguous. The message names the rows.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> rows = {"rel_date": "2020-02-11", "rel_lon": -95.2, "rel_lat": 2.1, "n_fish": [1, 40]}
+    >>> read_tags(pd.DataFrame(rows | {"rec_date": ["2020-06-02", None]}))
+    <Tags from the tags table: 41 released, 1 recovered>
     """
-    options = Options(columns, where, dayfirst, timezone, decimal, encoding, sheet)
-    squares.check_squares(square, corner)
+    options = Options(columns, where, dayfirst, timezone, decimal, encoding, sheet, crs)
+    squares.check_squares(square, corner, options.projected)
     check_choice("monthly", monthly, (True, False))
     if corner not in (None, "centre") and square is None:
         raise InputError("corner= needs square=, the side of the squares in degrees.")
-    how = tag_rows.How(monthly, square or 0.0, corner)
+    how = tag_rows.How(monthly, square or 0.0, corner, skip_incomplete)
     if recoveries is None:
         whole = open_table(source, "tags", tag_columns.TAGS, options)
     else:
         first, second = _split(options, recovery_sheet)
         whole = open_table(source, "releases", tag_columns.RELEASES, first)
     table = whole.select(where)
-    if iccat := key_of(table.headers["release_lon"]) == "relonx":
-        table.notes.guess(f"{table.source} has ICCAT's layout.")
-    skipped = tag_rows.none_skipped()
-    if iccat if skip_incomplete is None else skip_incomplete:
-        table, skipped = tag_rows.complete(table)
+    if table.layout:
+        table.notes.guess(f"{table.source} has {table.layout}'s layout.")
     if recoveries is None:
-        rows = tag_rows.from_one(table, how)
+        rows, skipped = tag_rows.from_one(table, how)
     else:
         schema = tag_columns.recoveries(table.headers["tag_id"])
         other = open_table(recoveries, "recoveries", schema, second, table.notes)
-        rows, lost = tag_rows.from_two(whole, table, other, how)
-        skipped = pd.concat([skipped, lost], ignore_index=True)
+        rows, skipped = tag_rows.from_two(whole, table, other, how)
     tag_rows.doubt_swap(table, rows)
     if monthly is None:
         tag_rows.doubt_first_days(table, rows)

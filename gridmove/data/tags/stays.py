@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridmove._core.wording import MISSING, quote_all
+from gridmove._core.wording import MISSING, quote_all, respelt
 from gridmove.data.tables.headers import Schema
 from gridmove.data.tables.reading import Options
 from gridmove.data.tables.table import TableSource, open_table
-from gridmove.data.tags.columns import SPECIES, TAG_IDS
+from gridmove.data.tags import fillers, fixes
+from gridmove.data.tags.columns import SPECIES, SPECIES_HINT, TAG_IDS
 from gridmove.errors import InputError
 
 _SCHEMA = Schema(
@@ -24,6 +25,7 @@ _SCHEMA = Schema(
     },
     ("tag_id", "area", "start", "end"),
     {"tag_id": TAG_IDS, "species": SPECIES},
+    SPECIES_HINT,
 )
 _NO_AREA = MISSING | {"character(0)"}  # what R writes for a position in no polygon
 
@@ -86,22 +88,28 @@ def read_stays(
     """
     options = Options(columns, where, dayfirst, timezone, None, encoding, sheet)
     table = open_table(source, "stays", _SCHEMA, options).select(where)
-    start, end = table.dates("start", required=True).start, table.dates("end", required=True).end
+    start, end = fillers.dates(table, "start").start, fillers.dates(table, "end").end
+    table.refuse_missing("start", np.isnat(start))
+    table.refuse_missing("end", np.isnat(end))
     table.refuse(end <= start, "the stay does not end after it starts. Check its dates.")
-    area = pd.Series(table.text("area", missing=_NO_AREA), dtype=object)
+    area = pd.Series(table.names("area", missing=_NO_AREA).to_numpy(object), dtype=object)
     if not isinstance(areas, Mapping | None):
         raise InputError("Give areas= as a mapping, such as {'W_MED': 'MED', 'E_MED': 'MED'}.")
-    if absent := [name for name in areas or {} if name not in set(area)]:
+    typed = respelt(map(str, areas or {}), area.unique())
+    areas = {typed.get(old, old): new for old, new in (areas or {}).items()}
+    if absent := [name for name in areas if name not in set(area)]:
         raise InputError(
             f"areas= names {quote_all(absent)}, and {table.source} has only "
             f"{quote_all(sorted(set(area) - {''}), 20)}. Check the spelling."
         )
-    area = area.replace({old: new or "" for old, new in (areas or {}).items()})
+    area = area.replace({old: new or "" for old, new in areas.items()})
     if (unknown := (area == "").to_numpy()).all():
         raise InputError(f"No row of {table.source} has an area. Fill them in.")
     if unknown.any():
         table.notes.guess(f"{table.name_rows(unknown)}: the area is unknown.")
-    own = {"row": table.rows, "tag_id": table.text("tag_id", required=True)}
+    own = {"row": table.rows, "tag_id": fixes.track_names(table)}
+    table.refuse_missing("tag_id", own["tag_id"] == "")
+    table.note_unread()
     own |= {"area": np.asarray(area), "start": start, "end": end}
     return Stays(
         table.with_others(own, table.headers.keys() - {"species"}), table.source, table.guesses

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +10,13 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from gridmove._core import store
-from gridmove._core.wording import name_rows, quote_all
-from gridmove.data.tables.headers import DAY, LAT, LON, MONTH, YEAR, Schema, joined, key_of
+from gridmove._core.wording import name_rows
+from gridmove.data.tables import headers, positions
+from gridmove.data.tables.headers import LAT, LON, Schema, TableLayout, joined
 from gridmove.data.tables.reading import Options
 from gridmove.data.tables.table import Table, TableSource, open_table
-from gridmove.data.tags.columns import SPECIES, TAG_IDS
+from gridmove.data.tags import fillers, fixes
+from gridmove.data.tags.columns import LENGTH, SPECIES, SPECIES_HINT, TAG_IDS
 from gridmove.errors import InputError
 
 _SCHEMA = Schema(
@@ -24,14 +25,27 @@ _SCHEMA = Schema(
         "date": ("timestamp", "datetime", "date utc", "datetime utc", "utc", "gmt", "fix date"),
         "lon": (*LON, "location-long", "Most Likely Longitude"),
         "lat": (*LAT, "location-lat", "Most Likely Latitude"),
-        "year": YEAR,
-        "month": MONTH,
-        "day": DAY,
-        "clock": ("time of day",),
+        "year": headers.YEAR,
+        "month": headers.MONTH,
+        "day": headers.DAY,
+        "day_of_year": headers.DAY_OF_YEAR,
+        "clock": ("time of day", "hora", "heure"),
+        "hour": headers.HOUR,
+        "minute": headers.MINUTE,
+        "second": headers.SECOND,
         "sd": (),
         "sd_lon": joined(("sd", "se"), LON),
         "sd_lat": joined(("sd", "se"), LAT),
-        "release_length": ("rel_length", "rel_len", "length at release"),
+        "semi_major": ("Error Semi-major axis", "argos:semi-major", "semi-major axis", "smaj"),
+        "semi_minor": ("Error Semi-minor axis", "argos:semi-minor", "semi-minor axis", "smin"),
+        "orientation": (
+            "Error Ellipse orientation",
+            "argos:orientation",
+            "ellipse orientation",
+            "eor",
+        ),
+        "error_radius": ("argos:error-radius",),
+        "release_length": (*joined(("rel", "release"), LENGTH), "length at release"),
         "recaptured": ("recovered",),
         "fleet": ("recapture_fleet", "rec_fleet", "recapture_gear", "rec_gear"),
         "visible": (),
@@ -41,16 +55,22 @@ _SCHEMA = Schema(
     {
         "tag_id": (
             *("individual-local-identifier", "DeployID", "track id", "animal id", "individual"),
-            *(*TAG_IDS, "tag-local-identifier", "Ptt"),
+            *("individual id", *TAG_IDS, "tag-local-identifier", "Ptt", "trajectory", "animal"),
         ),
-        "date": ("time", "time utc"),
-        "lon": ("x",),
-        "lat": ("y",),
-        "clock": ("time", "time utc"),
+        "date": ("time", "time utc", "fecha"),
+        "lon": headers.X,
+        "lat": headers.Y,
+        "clock": ("time", "time utc", "time gmt"),
         "species": (*SPECIES, "individual-taxon-canonical-name"),
     },
+    SPECIES_HINT,
+    (
+        TableLayout("Movebank", "locationlong"),
+        TableLayout("GPE3", "mostlikelylongitude"),
+        TableLayout("Wildlife Computers", "deployid ptt errorsemimajoraxis"),
+    ),
 )
-_LAYOUTS = {"locationlong": "Movebank", "mostlikelylongitude": "GPE3"}
+_KEPT = {"species", "semi_major", "semi_minor", "orientation", "error_radius"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,17 +140,18 @@ def read_tracks(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    crs: Any = None,
 ) -> Tracks:
     """Read the fixes of electronic tags.
 
     Parameters
     ----------
     source : path, pandas.DataFrame or xarray.Dataset
-        A table with `tag_id`, `date`, `lon` and `lat` in any order of rows, or an export of
-        Movebank or of Wildlife Computers' GPE3. It may have `sd`, or `sd_lon` and `sd_lat`
-        (degrees), `release_length` (cm), `recaptured`, `fleet` and `visible`.
-        Other columns are kept.
-    columns, where, dayfirst, timezone, decimal, encoding, sheet : optional
+        A table with `tag_id`, `date`, `lon` and `lat` in any order of rows, a CF trajectory file,
+        or an export of Movebank or of Wildlife Computers. It may have `sd`, or `sd_lon` and
+        `sd_lat` (degrees), or error ellipses, and `release_length` (cm), `recaptured`, `fleet`,
+        `animal_id`, and `visible` or `outlier`. Other columns are kept.
+    columns, where, dayfirst, timezone, decimal, encoding, sheet, crs : optional
         As in `read_tags`.
 
     Returns
@@ -143,25 +164,26 @@ def read_tracks(
     InputError
         If a column is absent, or a cell cannot be read or is ambiguous. The message names the rows.
     """
-    options = Options(columns, where, dayfirst, timezone, decimal, encoding, sheet)
+    options = Options(columns, where, dayfirst, timezone, decimal, encoding, sheet, crs)
     table = open_table(source, "tracks", _SCHEMA, options).select(where)
-    if layout := _LAYOUTS.get(key_of(table.headers["lon"])):
-        table.notes.guess(f"{table.source} has {layout}'s layout.")
-    tag_id = _gpe3_names(table) if layout == "GPE3" else table.text("tag_id", required=not layout)
+    if table.layout:
+        table.notes.guess(f"{table.source} has the layout of {table.layout}.")
+    tag_id = fixes.track_names(table)
     track = pd.factorize(tag_id, sort=True)[0]
-    date = table.dates("date")
-    lon, lat = table.positions("lon", "lat")
+    date = fixes.with_midnights(table, fillers.dates(table, "date"), track)
+    x, y = fillers.without_nines(table, *positions.read_pair(table, "lon", "lat", False))
+    lon, lat = positions.to_degrees(table, x, y, "lon", "lat")
+    zero = (x == 0) & (y == 0)
     yes, no = table.flags("recaptured")
     said = _per_track(table, track, "recaptured", np.select([yes, no], [1.0, 0.0], np.nan))
-    fleet = table.text("fleet")
+    fleet = table.names("fleet").to_numpy(object)
     fleet = _per_track(table, track, "fleet", np.where(fleet == "", np.array(None), fleet))
     table.refuse(
         (said == 0) & pd.notna(fleet),
         "recaptured says no, but the track has a fleet. Set recaptured to 1 or empty the fleet, "
         "which is the one that caught the fish again.",
     )
-    length = table.numbers("release_length")
-    table.refuse(length <= 0, "release_length is {}. Give cm above 0.", show="release_length")
+    length, (sd_lon, sd_lat) = fillers.lengths(table), fixes.errors(table, lat)
     own = {
         "row": table.rows,
         "tag_id": tag_id,
@@ -169,21 +191,23 @@ def read_tracks(
         "end": date.end,
         "lon": lon,
         "lat": lat,
-        "sd_lon": _error(table, "sd_lon"),
-        "sd_lat": _error(table, "sd_lat"),
+        "sd_lon": sd_lon,
+        "sd_lat": sd_lat,
         "release_length": _per_track(table, track, "release_length", length),
         "recaptured": (said == 1) | pd.notna(fleet),
         "fleet": np.where(pd.isna(fleet), "", fleet),
     }
-    reason = np.select(
-        [table.flags("visible")[1], np.isnan(lon), np.isnat(date.start), tag_id == ""],
-        ["visible is false", "no position", "no date", "no animal"],
-        "",
-    ).astype(object)
-    if layout:
-        reason[_repeats(table, pd.DataFrame(own)[reason == ""], layout)] = (
-            "repeats another fix's time"
-        )
+    causes = fixes.unwanted(table) | {
+        "no position": np.isnan(lon),
+        "no date": np.isnat(date.start),
+        "no animal": tag_id == "",
+        "the position 0,0 is a filler": fixes.stranded_zeros(table, zero, lon, lat, track),
+    }
+    reason = np.array(["", *causes], dtype=object)[
+        np.select(list(causes.values()), range(1, len(causes) + 1))
+    ]
+    if table.layout:
+        reason[_repeats(table, pd.DataFrame(own)[reason == ""])] = "repeats another fix's time"
     for why in pd.unique(reason[reason != ""]):
         table.notes.guess(f"{table.name_rows(reason == why)}: skipped ({why}).")
     kept = np.flatnonzero(reason == "")
@@ -191,7 +215,10 @@ def read_tracks(
         raise InputError(f"No row of {table.source} is a visible fix with a date and a position.")
     middle = date.start + (date.end - date.start) // 2
     order = kept[np.lexsort((middle[kept], track[kept]))]
-    rows = table.with_others(own, table.headers.keys() - {"species"})
+    zero[order[np.diff(track[order], prepend=-1) > 0]] = False  # simulations start there
+    fillers.doubt_zeros(table, zero & (reason == ""), x, y, "the fix")
+    table.note_unread()
+    rows = table.with_others(own, table.headers.keys() - _KEPT)
     skipped = rows.loc[reason != "", ["row", "tag_id"]].assign(reason=reason[reason != ""])
     return Tracks(
         rows.take(order).reset_index(drop=True),
@@ -202,35 +229,14 @@ def read_tracks(
     )
 
 
-def _gpe3_names(table: Table) -> NDArray[np.object_]:
-    """Return each row's DeployID, or else its transmitter's, or the Ptt, or the file's name."""
-    name, ptt = table.text("tag_id"), table.text(table.find("Ptt") or "")
-    if (blank := name == "").any():
-        pairs = pd.DataFrame({"name": name, "ptt": ptt})[~blank].drop_duplicates()
-        known = pairs.drop_duplicates("ptt", keep=False).set_index("ptt")["name"].to_dict()
-        name[blank] = [known.get(code) or code or Path(table.source).stem for code in ptt[blank]]
-        table.notes.guess(
-            f"{table.name_rows(blank)}: DeployID is blank, so the track is "
-            f"{quote_all(pd.unique(name[blank]), 5)}."
-        )
-    return name
-
-
-def _repeats(table: Table, fixes: pd.DataFrame, layout: str) -> NDArray[np.intp]:
+def _repeats(table: Table, rows: pd.DataFrame) -> NDArray[np.intp]:
     """Return the rows that would count a fix twice. GPE3 has a row for each observation."""
-    if layout != "GPE3":
-        return fixes.index[fixes.duplicated(["tag_id", "start", "lon", "lat"])].to_numpy()
+    if table.layout != "GPE3":
+        return rows.index[rows.duplicated(["tag_id", "start", "lon", "lat"])].to_numpy()
     # A position that the user gave comes before one that was estimated.
-    estimated = table.text(table.find("Observation Type") or "")[fixes.index] != "User"
-    fixes = fixes.take(np.argsort(estimated, kind="stable"))
-    return fixes.index[fixes.duplicated(["tag_id", "start"])].to_numpy()
-
-
-def _error(table: Table, name: str) -> NDArray[np.float64]:
-    own, both = table.numbers(name), table.numbers("sd")
-    for column, values in ((name, own), ("sd", both)):
-        table.refuse(values < 0, f"{column} is {{}}. Give degrees, 0 or more.", show=column)
-    return np.where(np.isnan(own), both, own)
+    estimated = table.text(table.find("Observation Type") or "")[rows.index] != "User"
+    rows = rows.take(np.argsort(estimated, kind="stable"))
+    return rows.index[rows.duplicated(["tag_id", "start"])].to_numpy()
 
 
 def _per_track(table: Table, track: NDArray[np.intp], name: str, values: NDArray) -> NDArray:
