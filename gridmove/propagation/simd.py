@@ -12,6 +12,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 from numpy.typing import NDArray
 
+from gridmove._core.memory import format_bytes
 from gridmove.propagation.compiled import COMPILING
 
 WIDTH = 8
@@ -22,7 +23,13 @@ _INDEX = ir.IntType(32)
 def aligned_zeros(*shape: int) -> NDArray[np.float64]:
     """Return zeros that start on a cache line. Pages that are never touched cost no memory."""
     size = int(np.prod(shape))
-    raw = np.zeros(size + WIDTH)
+    try:
+        raw = np.zeros(size + WIDTH)
+    except MemoryError:  # estimates count the pages in use, but a ulimit counts all
+        raise MemoryError(
+            f"The solver could not reserve {format_bytes(8 * size)} more. Use fewer threads or a "
+            "coarser grid, or raise `ulimit -v`, which also counts memory that is never used."
+        ) from None
     skip = -(raw.ctypes.data // 8) % WIDTH
     return raw[skip : skip + size].reshape(shape)
 

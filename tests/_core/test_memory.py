@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gridmove._core import memory
+from gridmove.propagation.simd import aligned_zeros
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no /proc")
@@ -59,8 +60,8 @@ def test_the_room_under_a_ulimit_is_what_can_be_allocated(name):
         resource.setrlimit(kind, (used + 200_000_000, before[1]))
         room = memory.available_bytes()
         np.empty(room - 30_000_000, np.uint8)
-        with pytest.raises(MemoryError):
-            np.empty(room + 100_000_000, np.uint8)
+        with pytest.raises(MemoryError, match="fewer threads"):
+            aligned_zeros((room + 100_000_000) // 8)
     finally:
         resource.setrlimit(kind, before)
     assert room == pytest.approx(200e6, rel=0.1)
