@@ -118,6 +118,7 @@ class GridEngine:
         self.method = method
         self._propagator = _propagator(lattice, self.schedule, method, backend, threads)
         self._points, self._reported = plan.points["probe"], plan.reported["probe"]
+        self._starts, self._behaviours = plan.starts["probe"], plan.starts["behaviour"]
         self._groups, self._log_factors = plan.reported["group"], np.zeros(len(whole.probe_term))
         with np.errstate(divide="ignore"):
             self._log_factors[plan.factors["probe"]] = np.log(plan.factors["factor"])
@@ -156,7 +157,10 @@ class GridEngine:
         log_scales = self._log_factors.copy()
         log_scales[self._points] += losses.log_points
         log_scales[self._reported] += losses.log_reported[self._groups]
-        return Rates(self.movement.forward(theta), losses.rows, losses.deaths, log_scales, windows)
+        self._theta, moves = theta.copy(), self.movement.forward(theta)
+        switching, log_shares = self.model.switching(theta), self.model.log_shares(theta)
+        log_scales[self._starts] += log_shares[self._behaviours]
+        return Rates(moves, losses.rows, losses.deaths, log_scales, windows, switching, log_shares)
 
     def evaluate(self, theta: Floats, differentiate: bool, ceiling: float) -> Evaluation:
         """Return each term of the negative log-likelihood, and the gradient if asked."""
@@ -203,6 +207,9 @@ class GridEngine:
             reported = totals(self._groups, d.log_scales[self._reported], n_groups)
             d_losses = Losses(d.rows, d.deaths, d.log_scales[self._points], reported)
             gradient[own] += self.losses.adjoint(d_losses)
+        if (count := self.lattice.behaviours) > 1:
+            d_shares = d.log_shares + totals(self._behaviours, d.log_scales[self._starts], count)
+            gradient[own] += self.model.behaviour_adjoint(self._theta, d.switching, d_shares)
         self.windows.adjoint(d.log_windows, gradient)
         return gradient
 
@@ -240,9 +247,10 @@ class GridEngine:
         jumps, monthly = float(np.max(each)), float(np.max(each * self._to_month))
         # At the limit, a fish crosses the whole grid within a month.
         if not monthly < max(2000.0, 20 * self._start_monthly, 2.0 * max(nx, ny) ** 2):
+            causes = "diffusion, drift, " + "log_switch, " * (self.lattice.behaviours > 1)
             raise ParameterError(
                 f"The rates are too high to propagate: a fish would move or be lost {monthly:.3g} "
-                "times in a month. Check for a huge diffusion, drift, log_M or log_q."
+                f"times in a month. Check for a huge {causes}log_M or log_q."
             )
         if jumps > max(2 * self._start_jumps, self._checked_jumps):
             try:

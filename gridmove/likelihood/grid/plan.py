@@ -75,7 +75,7 @@ class Plan:
     """
 
     def __init__(self, model: Model) -> None:
-        self.model, self.lattice = model, lattice_of(model.grid)
+        self.model, self.lattice = model, lattice_of(model.grid, model.n_behaviours)
         self.builder, self.windows = ScheduleBuilder(), Windows(model.grid, self.lattice)
         self._ops, self._rows, whole = Numbering(3), Numbering(2), np.int64
         self.points = Table(probe=whole, op=whole, fleet=whole, state=whole)

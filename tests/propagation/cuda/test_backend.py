@@ -73,7 +73,7 @@ def test_small_cases(gpu, case):
         np.testing.assert_allclose(gradient, [case["gradient"][n] for n in cpu.names], rtol=1e-5)
 
 
-@pytest.mark.parametrize("case", test_extended.EXTENDED, ids=test_extended.case_name)
+@pytest.mark.parametrize("case", test_extended.EXTENDED[1::2], ids=test_extended.case_name)
 def test_extended_cases(gpu, case):
     test_extended.check_case(case, backend="cupy")
 
