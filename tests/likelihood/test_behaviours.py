@@ -58,7 +58,7 @@ def test_the_gradient_with_every_term_by_behaviour():
         with_behaviours(model, moods),
         taxis=gm.Spline("sst", test_options.KNOTS, by=moods),
         advection=gm.Currents("uo", "vo", by=moods),
-        mortality=replace(model.mortality, catchability=moods),
+        mortality=replace(model.mortality, catchability=moods, natural=moods),
         schooling=gm.Schooling(),
     )
     test_options.check_gradient(quietly(gm.Objective, model, *rest, threads=1))

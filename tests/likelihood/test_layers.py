@@ -12,7 +12,7 @@ from tests.likelihood.scores.test_schooling import clumped
 from tests.studies import quietly, small_model
 
 
-def cut_weekly(monkeypatch, first="2019-12-30", last="2027-01-01"):
+def cut_weekly(monkeypatch, first="2018-12-31", last="2027-01-01"):
     timeline = Timeline(days(np.arange(first, last, 7, dtype="M8[D]")))
     monkeypatch.setattr(gm.Model, "timeline", timeline)
 
@@ -41,4 +41,4 @@ def test_layers_that_no_fish_meets_take_no_memory(monkeypatch):
         cut_weekly(monkeypatch, *span)
         return quietly(gm.Objective, small_model(), gm.read_tags(clumped())).engine.memory
 
-    assert memory("1949-12-26", "2090-01-01") == memory("2019-12-30", "2027-01-01")
+    assert memory("1949-12-26", "2090-01-01") == memory("2018-12-31", "2027-01-01")

@@ -10,14 +10,15 @@ from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError, ParameterError
 from gridmove.likelihood.grid.conventional import add_tags
 from gridmove.likelihood.grid.hidden_markov import add_tracks
-from gridmove.likelihood.grid.plan import Plan, totals
+from gridmove.likelihood.grid.plan import Plan, distinct_rows, totals
 from gridmove.likelihood.grid.shares import share_of_tags, share_of_tracks
 from gridmove.likelihood.observations.study import Observations
 from gridmove.likelihood.scores.multinomial import Multinomial
 from gridmove.likelihood.scores.schooling import Lumps, SchoolingScore
-from gridmove.model.rates.layers import find_layers
-from gridmove.model.rates.losses import Losses, LossRates
+from gridmove.model.model import Model
+from gridmove.model.rates.losses import Conditions, Losses, LossRates
 from gridmove.model.rates.movement import MovementRates
+from gridmove.model.rates.predictor import find_layers, layer_keys
 from gridmove.model.schooling import CATCHES, RETURNS
 from gridmove.propagation.cpu.forward import Operators
 from gridmove.propagation.cpu.uniformization import Uniformization, measure_operators
@@ -78,6 +79,16 @@ def _renumbered(lumps: Lumps, kept: Ints, n_terms: int) -> Lumps:
     )
 
 
+def _loss_vectors(model: Model, ops: Conditions) -> int:
+    """Return the memory that `LossRates` takes besides its rows, in vectors of doubles."""
+    assert model.mortality is not None
+    uses = model.mortality.uses
+    sets = len(distinct_rows(ops.month, *layer_keys(model, uses, ops.month, ops.length))[0])
+    causes = len(model.mortality.fleets) + bool(model.mortality.natural_terms)
+    bases = sum(len(use.term.labels()) if use.term.fields else 1 for use in uses)
+    return sets * ((4 if uses else 2) * causes + bases)
+
+
 class GridEngine:
     """Evaluates the exact model. One evaluation runs at a time, since it reuses its arrays."""
 
@@ -97,7 +108,7 @@ class GridEngine:
         self.lattice, self.windows, lattice = plan.lattice, plan.windows, plan.lattice
         ops = plan.conditions()
         layers, n_ops = ops.month, len(ops.month)
-        op_loss = plan.rows(np.arange(n_ops)) if model.mortality else np.zeros(n_ops, dtype=int)
+        op_loss = plan.losses(np.arange(n_ops))
         move_set, first = find_layers(model, layers, ops.length)
         whole = plan.builder.build(move_set, op_loss)
         every = np.arange(len(whole.tree_origin))
@@ -129,8 +140,7 @@ class GridEngine:
 
         vectors = len(first) * MovementRates.vectors_per_layer(model) + 2 * len(wanted.row_op)
         if model.mortality is not None:
-            arrays = sum(2 + len(names) for _, _, names in model.mortality.terms)
-            vectors += (2 * len(model.mortality.fleets) + arrays) * n_layers
+            vectors += _loss_vectors(model, ops)
         diffusion = np.exp(start[model.names.index("log_diffusion")])
         rate = 2 * diffusion * (1 / model.grid.distance**2).sum(axis=0).max()  # twice the start's
         jumps = float(rate * self.schedule.leg_time.max())

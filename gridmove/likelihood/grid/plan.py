@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from gridmove._core.types import Floats, Ints
 from gridmove.likelihood.grid.windows import Windows
 from gridmove.model.model import Model
-from gridmove.model.rates.losses import ALL_FLEETS, REPORTED, Catches, Conditions
+from gridmove.model.rates.losses import ALL_FLEETS, ALL_LOSSES, REPORTED, Catches, Conditions
 from gridmove.model.rates.movement import lattice_of
 from gridmove.propagation.schedule import NONE, ScheduleBuilder, Table
 
@@ -95,6 +95,12 @@ class Plan:
     def rows(self, ops: Ints, fleets: ArrayLike = ALL_FLEETS) -> Ints:
         """Return the rows that hold the fishing mortality of a fleet, or of all."""
         return self._rows(ops, np.minimum(fleets, ALL_FLEETS) if self._n_fleets == 1 else fleets)
+
+    def losses(self, ops: Ints) -> Ints:
+        """Return the rows of the losses that vary by state: fishing, and M if it has terms."""
+        if self.model.mortality is None:
+            return np.zeros_like(ops)
+        return self.rows(ops, ALL_LOSSES if self.model.mortality.natural_terms else ALL_FLEETS)
 
     def terms(
         self,
