@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gridmove.data.fields.collection import Fields, read_fields
-from gridmove.data.fields.field import Field
+from gridmove.data.fields.collection import Fields
 from gridmove.data.logbooks.effort import Effort, read_effort
 from gridmove.errors import InputError
 from gridmove.model.model import Model
@@ -31,7 +30,7 @@ def resized(model: Model, step: float, land: Any) -> Model:
     grid, mortality = _cut(model.grid, step, land), model.mortality
     fields = None
     if model.fields is not None and model.field_names:
-        carried = [_field_on(grid, model.grid, model.field(name)) for name in model.field_names]
+        carried = [model.field(name).regridded(model.grid, grid) for name in model.field_names]
         fields = Fields(grid, carried, model.fields.source)
     if mortality is not None:
         mortality = replace(mortality, effort=_effort_on(grid, mortality.effort))
@@ -45,17 +44,6 @@ def _cut(grid: Grid, step: float, land: Any) -> Grid:
     snap = max(grid.snap_km, step * grid.km_per_unit)
     settings: dict[str, Any] = dict(metric=grid.metric, boundary=grid.boundary, snap_km=snap)
     return Grid.from_bounds(**bounds, step=step, crs=grid.crs, land=land, **settings)
-
-
-def _field_on(grid: Grid, old: Grid, field: Field) -> Field:
-    maps = old.to_map(np.where(field.covered, field.values, np.nan))
-    months = ((field.first_month or 0) + np.arange(len(maps))).astype("M8[M]").astype("M8[s]")
-    coords = {"time": months, **old.coords()}
-    source = xr.DataArray(maps, coords, ("time", *old.dims), "values")
-    if field.kind == "static":
-        source = source.isel(time=0, drop=True)
-    carried = read_fields(source, grid, kind=field.kind, missing=[])["values"]
-    return replace(carried, name=field.name, units=field.units)
 
 
 def _effort_on(grid: Grid, effort: Effort) -> Effort:

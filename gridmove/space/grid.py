@@ -1,8 +1,8 @@
 """The grid: how it is made, saved and used."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,7 @@ from gridmove.space.locate import Located, locate
 from gridmove.space.projection import projected_crs
 from gridmove.space.raster.choices import Choices, Missing
 from gridmove.space.raster.mask import read_mask
+from gridmove.space.raster.sources import TableReader
 
 __all__ = ["CLOSED", "OUTSIDE", "Grid", "Located"]
 
@@ -28,6 +29,9 @@ class Grid(Cells):
     cell are in the order east, west, north, south. Lengths are in degrees of latitude on a lon/lat
     grid and in km on a projected one. The attributes are those of `Cells`.
     """
+
+    # Tables are read in a layer that this one cannot import. The package's __init__ sets this.
+    _read_table: ClassVar[TableReader | None] = None
 
     @classmethod
     def from_bounds(
@@ -62,7 +66,7 @@ class Grid(Cells):
             Bounds in the projection, in km whatever its own unit, in place of `lon` and `lat`.
         land : optional
             ``"coastline"`` for Natural Earth's 1:50m land; None for all sea; polygons as a path,
-            GeoDataFrame or shapely geometry; or an xarray field that is missing on land.
+            GeoDataFrame or shapely geometry; or an xarray field that is missing on land, or relief.
         metric : {"sphere", "flat"}
             Whether east-west lengths shrink by the cosine of latitude.
         boundary : {"reflect", "absorb"}
@@ -107,6 +111,13 @@ class Grid(Cells):
         axes: Mapping[str, str] | None = None,
         select: Mapping[str, float | str] | None = None,
         missing: Missing = None,
+        directions: Mapping[str, str] | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        where: Mapping[str, Any] | None = None,
+        dayfirst: bool | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
     ) -> Self:
         """Make a grid of a dataset's own cells. Sea cells that share an edge are neighbours.
 
@@ -114,16 +125,22 @@ class Grid(Cells):
         ----------
         source : path, pattern, xarray.Dataset, xarray.DataArray, pandas.DataFrame or list
             Fields on evenly spaced cells, in any form that `read_fields` takes. A cell is sea if
-            every variable has a value there at some time.
+            every variable has a value there at some time, and any relief is below sea level. A
+            curvilinear source gives lon/lat cells of about its own size.
         metric, boundary, snap_km
             As in `from_bounds`.
         crs : optional
             The projection of a dataset on x and y that does not state its own.
-        variables, axes, select, missing : optional
+        variables, axes, select, missing, directions, columns, where, dayfirst, decimal : optional
+            As in `read_fields`.
+        encoding, sheet : optional
             As in `read_fields`.
         """
-        choices = Choices.checked(variables, axes, select, missing)
-        x_edges, y_edges, sea, crs = read_mask(source, crs, choices)
+        table = dict(columns=columns, where=where, dayfirst=dayfirst, decimal=decimal)
+        choices = Choices.checked(
+            variables, axes, select, missing, directions, **table, encoding=encoding, sheet=sheet
+        )
+        x_edges, y_edges, sea, crs = read_mask(source, crs, choices, Grid._read_table)
         settings: dict[str, Any] = dict(metric=metric, boundary=boundary, snap_km=snap_km, crs=crs)
         return cls(x_edges, y_edges, sea, *_all_open(sea), **settings)
 
@@ -195,7 +212,7 @@ class Grid(Cells):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, so that a copy's arrays are read-only too.
-        return type(self), tuple(getattr(self, name) for name in self.__dataclass_fields__)
+        return type(self), tuple(getattr(self, each.name) for each in fields(self))
 
     def __repr__(self) -> str:
         (y, x), unit = self.dims, "degrees" if self.crs is None else "km"

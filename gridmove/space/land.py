@@ -12,6 +12,7 @@ import shapely
 import xarray as xr
 
 from gridmove.errors import GridmoveWarning, InputError
+from gridmove.space.date_line import continuous
 from gridmove.space.projection import (
     km_per_crs_unit,
     lonlat_window,
@@ -137,19 +138,20 @@ def _read_polygons(land: Any) -> tuple[np.ndarray, "CRS | None"]:
             "The land is empty, or holds lines or points, which enclose nothing. Give polygons "
             "only, or land=None for no land."
         )
-    parts = polygons_of(shapely.make_valid(shapely.force_2d(geometries)))
-    if crs is None or crs.equals("EPSG:4326", ignore_axis_order=True):
-        if (np.abs(shapely.bounds(parts)) > [541, 90.01, 541, 90.01]).any():
-            raise InputError(
-                "The land's coordinates are not longitudes and latitudes. State their projection, "
-                "as in geopandas.GeoSeries(polygons, crs='EPSG:3035')."
-            )
-        return parts, None
-    return parts, crs
+    if crs is not None and crs.equals("EPSG:4326", ignore_axis_order=True):
+        crs = None
+    if crs is None and (np.abs(shapely.bounds(geometries)) > [541, 90.01, 541, 90.01]).any():
+        raise InputError(
+            "The land's coordinates are not longitudes and latitudes. State their projection, "
+            "as in geopandas.GeoSeries(polygons, crs='EPSG:3035')."
+        )
+    if crs is None or crs.is_geographic:
+        geometries = np.array(continuous(geometries, "the land", crs, strict=False), dtype=object)
+    return polygons_of(shapely.make_valid(shapely.force_2d(geometries))), crs
 
 
 def _field_land(field: Any, bounds: Bounds, crs: "CRS | None") -> tuple[np.ndarray, "CRS | None"]:
-    """Return a field's missing cells as rectangles, and their projection."""
+    """Return a field's land cells as rectangles, and their projection."""
     x_edges, y_edges, sea, own_crs = read_mask(field)
     # Coordinates are often rounded, so the outermost cells are given a little more reach.
     for edges in (x_edges, y_edges):

@@ -13,6 +13,7 @@ import shapely
 
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.space.cells import Cells
+from gridmove.space.date_line import continuous
 from gridmove.space.land import land_polygons, polygons_of
 
 _FORMS = (
@@ -33,7 +34,7 @@ def region_weights(
     ----------
     grid : Grid
         The cells. A coastal cell counts with its whole area, as it does in the model.
-    regions : path, GeoDataFrame, GeoSeries or mapping
+    regions : Regions, path, GeoDataFrame, GeoSeries or mapping
         A mapping takes names to shapely polygons or to (west, south, east, north) boxes, in
         degrees. ``(170, 0, -170, 10)`` crosses the date line. A table's names are its index if
         that is text or has a name, else its column `name` or `region`, else its only column of
@@ -48,7 +49,7 @@ def region_weights(
     weights : numpy.ndarray
         (regions, cells), from 0 to 1.
     """
-    named, crs = _read(regions)
+    named, crs = read_regions(regions)
     names = list(named)
     shapes = [_on_grid(grid, name, parts, crs) for name, parts in named.items()]
     x, y = grid.x_edges, grid.y_edges
@@ -106,13 +107,14 @@ def region_of(regions: Any, lon: np.ndarray, lat: np.ndarray) -> tuple[list[str]
 
     A position on a shared border goes to the first. One inside two regions is refused.
     """
-    named, crs = _read(regions)
+    named, crs = read_regions(regions)
     names, x, y = list(named), (np.asarray(lon, dtype=float) + 180) % 360 - 180, np.asarray(lat)
     if crs is not None:
         import pyproj
 
         x, y = pyproj.Transformer.from_crs("EPSG:4326", crs, always_xy=True).transform(x, y)
-    turns = (-360, 0, 360) if crs is None or crs.is_geographic else (0,)
+    turn = 360 if crs is None else 2 * np.pi / crs.axis_info[0].unit_conversion_factor
+    turns = round(turn, 6) * np.array([-1, 0, 1] if crs is None or crs.is_geographic else [0])
     touched, inside = np.zeros((2, len(names), len(x)), dtype=bool)
     for j, (name, parts) in enumerate(named.items()):
         for part in shapely.make_valid(_in_degrees(name, parts) if crs is None else parts):
@@ -129,9 +131,11 @@ def region_of(regions: Any, lon: np.ndarray, lat: np.ndarray) -> tuple[list[str]
     return names, np.where(touched.any(axis=0), touched.argmax(axis=0), -1)
 
 
-def _read(regions: Any) -> tuple[dict[str, list[shapely.Geometry]], Any]:
+def read_regions(regions: Any) -> tuple[dict[str, list[shapely.Geometry]], Any]:
     """Return each region's geometries, and their projection, which is None for degrees."""
     crs = None
+    if not isinstance(regions, pd.DataFrame | pd.Series):  # which may have such a column
+        regions = getattr(regions, "polygons", regions)
     if isinstance(regions, Mapping) and regions.get("type") != "FeatureCollection":
         pairs = [(name, _geometry(str(name), given)) for name, given in regions.items()]
     else:
@@ -145,10 +149,15 @@ def _read(regions: Any) -> tuple[dict[str, list[shapely.Geometry]], Any]:
             raise InputError(f"The region {str(name)!r} encloses nothing. Give it a polygon.")
         if not np.isfinite(shapely.get_coordinates(shape)).all():
             raise InputError(f"The region {str(name)!r} has a missing coordinate. Fill it in.")
-        named.setdefault(str(name), []).append(shape)
+        geographic = crs is not None and crs.is_geographic
+        parts = continuous([shape], repr(str(name)), crs) if geographic else [shape]
+        named.setdefault(str(name), []).extend(parts)
     if not named:
         raise InputError(f"There are no regions. {_FORMS}")
     return named, crs
+
+
+_read = read_regions
 
 
 def _table(regions: Any) -> Any:
@@ -228,40 +237,7 @@ def _in_degrees(name: str, parts: list[shapely.Geometry]) -> list[shapely.Geomet
             f"The coordinates of {name!r} are not longitudes and latitudes, in that order. State "
             "their projection, as in geopandas.GeoSeries(polygons, index=names, crs='EPSG:3035')."
         )
-    single = [_continuous(name, p) for p in shapely.get_parts(shapely.get_parts(parts))]
-    return [part for part in single if shapely.get_dimensions(part) == 2]
-
-
-def _continuous(name: str, polygon: shapely.Geometry) -> shapely.Geometry:
-    """Return a polygon whose longitudes jump at the date line, with them running on past 180."""
-    if not isinstance(polygon, shapely.Polygon) or polygon.is_empty:
-        return polygon
-    lon = shapely.get_coordinates(polygon.exterior)[:, 0]
-    jumps = np.abs(np.diff(lon))
-    # An edge of exactly 360 degrees closes a band round the globe, unless it doubles back.
-    torn = (jumps > 180) & ((jumps < 360) | (not polygon.is_valid))
-    if np.abs(lon).max() > 180:
-        torn &= jumps > 270  # from 0 to 360, the Pacific alone is wider than 180 degrees
-    if not torn.any():
-        return polygon
-    lon = np.unwrap(lon, period=360)
-    if abs(lon[-1] - lon[0]) > 180:
-        raise InputError(
-            f"The outline of {name!r} goes round the globe, so its inside is unclear. Close it "
-            "along the date line, or give it in a polar projection."
-        )
-    warnings.warn(
-        f"An edge of {name!r} spans {jumps[torn].max():g} degrees of longitude. It is read the "
-        f"short way round, so the region runs from {lon.min():g} to {lon.max():g}. To be "
-        "explicit, let longitudes run on past 180, or put a point in the middle of a long edge.",
-        GridmoveWarning,
-        stacklevel=2,
-    )
-    rings = [shapely.get_coordinates(ring) for ring in (polygon.exterior, *polygon.interiors)]
-    rings[0][:, 0] = lon
-    for hole in rings[1:]:
-        hole[:, 0] = lon.min() + (hole[:, 0] - lon.min()) % 360
-    return shapely.Polygon(rings[0], rings[1:])
+    return continuous(parts, repr(name))
 
 
 def _shares(grid: Cells, cells: np.ndarray, shape: shapely.Geometry) -> np.ndarray:

@@ -12,7 +12,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridmove.data.fields import reader as field_reader
+from gridmove.data.fields import averaging
 from gridmove.data.fields.collection import read_fields
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.space.grid import Grid
@@ -140,7 +140,7 @@ def test_a_daily_archive_is_never_in_memory_at_once(tmp_path, monkeypatch):
         sst = file.createVariable("sst", "i1", ("time", "lat", "lon"))
         for day in range(days):
             sst[day] = day // 2
-    monkeypatch.setattr(field_reader, "_VALUES_AT_ONCE", 200_000)
+    monkeypatch.setattr(averaging, "_VALUES_AT_ONCE", 200_000)
     grid = Grid.from_bounds((0, 20), (0, 20), 2.5, land=None)
     tracemalloc.start()
     values = read_fields(tmp_path / "daily.nc", grid)["sst"].values

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from gridmove._core import memory
-from gridmove.data.fields import reader as field_reader
+from gridmove.data.fields import averaging
 from gridmove.data.fields.collection import Fields, read_fields
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.space.grid import Grid
@@ -124,7 +124,7 @@ def test_every_form_gives_the_same_field(ocean, grid, form):
 
 def test_a_file_is_read_in_pieces(ocean, grid, tmp_path, monkeypatch):
     ocean.isel(time=[3, 1, 0, 2]).transpose("lon", "lat", "time").to_netcdf(tmp_path / "o.nc")
-    monkeypatch.setattr(field_reader, "_VALUES_AT_ONCE", 45)
+    monkeypatch.setattr(averaging, "_VALUES_AT_ONCE", 45)
     values = read_fields(tmp_path / "o.nc", grid)["sst"].values
     np.testing.assert_array_equal(values, ocean.sst.values[:, grid.sea])
 

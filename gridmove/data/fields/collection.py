@@ -1,25 +1,31 @@
 """Environmental fields on a grid's sea cells."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Self, get_args
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Self, get_args
 
 import numpy as np
 import xarray as xr
 
-from gridmove._core import store
+from gridmove._core import calendar, store
 from gridmove._core.wording import quote_all
 from gridmove.data import cells
-from gridmove.data.fields import long_table as _  # noqa: F401  (registers the reader of long tables)
-from gridmove.data.fields.field import Field
-from gridmove.data.fields.layers import Kind, Stamp
+from gridmove.data.dates.parser import DateStyle, parse_dates
+from gridmove.data.fields.field import Field, from_compact
+from gridmove.data.fields.layers import Kind, TimeStep
+from gridmove.data.fields.long_table import read_long_table
+from gridmove.data.fields.periods import Stamp
 from gridmove.data.fields.reader import Reader
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.space.grid import Grid
 from gridmove.space.raster.choices import Choices, Missing, listed, unknown_name
 from gridmove.space.raster.sources import FieldSource, list_sources, name_of
+from gridmove.space.raster.variables import Doubt
 
 __all__ = ["Field", "Fields", "read_fields"]
+
+_NOTES = ("name", "kind", "first_month", "units", "filled")
+Grid._read_table = read_long_table
 
 
 class Fields:
@@ -76,11 +82,14 @@ class Fields:
         variables, notes = cells.pack(self.grid, "fields"), []
         for i, field in enumerate(self._fields.values()):
             key = f"fields_{i}"
-            variables[key] = xr.Variable((f"{key}_layer", "fields_cell"), field.values)
+            across = f"{key}_everywhere" if field.uniform else "fields_cell"
+            variables[key] = xr.Variable((f"{key}_layer", across), field.compact)
             variables[f"{key}_covered"] = xr.Variable("fields_cell", field.covered.astype(np.int8))
-            notes.append(
-                {a: getattr(field, a) for a in ("name", "kind", "first_month", "units", "filled")}
-            )
+            notes.append({name: getattr(field, name) for name in _NOTES})
+            if field.first_month is not None and field.edges is not None:
+                # Among the notes, so that a reader that knows only months fails on them.
+                empty = [] if field.empty is None else np.flatnonzero(field.empty).tolist()
+                notes[-1] |= {"edges": field.edges.tolist(), "empty": empty}
         settings = {"source": self.source, "fields": notes, "guesses": self.guesses}
         return xr.Dataset(variables | store.pack_json(settings, "fields_settings"))
 
@@ -89,14 +98,14 @@ class Fields:
         """Restore the fields that `to_dataset` stored, on the grid that they were read for."""
         settings = store.unpack_json(dataset, "fields_settings")
         cells.check(dataset, grid, "fields")
-        fields = [
-            Field(
-                values=np.array(dataset[f"fields_{i}"].to_numpy(), dtype=np.float64, order="C"),
-                covered=dataset[f"fields_{i}_covered"].to_numpy().astype(bool),
-                **notes,
-            )
-            for i, notes in enumerate(settings["fields"])
-        ]
+        fields = []
+        for i, notes in enumerate(settings["fields"]):
+            notes["values"] = np.array(dataset[f"fields_{i}"].to_numpy(), np.float64, order="C")
+            notes["covered"] = dataset[f"fields_{i}_covered"].to_numpy().astype(bool)
+            if "edges" in notes:
+                notes["edges"] = np.array(notes["edges"], dtype=np.float64)
+                notes["empty"] = np.isin(np.arange(len(notes["edges"]) - 1), notes["empty"])
+            fields.append(from_compact(notes))
         return cls(grid, fields, settings["source"], settings.get("guesses", ()))
 
 
@@ -105,32 +114,49 @@ def read_fields(
     grid: Grid,
     variables: str | Iterable[str] | None = None,
     *,
+    time_step: TimeStep | Mapping[str, TimeStep] = "month",
+    dates: Sequence[Any] | None = None,
     axes: Mapping[str, str] | None = None,
     select: Mapping[str, float | str] | None = None,
     units: str | Mapping[str, str] | None = None,
     missing: Missing = None,
     kind: Kind | Mapping[str, Kind] | None = None,
     stamp: Stamp | Mapping[str, Stamp] | None = None,
+    directions: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    where: Mapping[str, Any] | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Fields:
     """Read environmental fields and carry them to a grid's sea cells.
 
     The source's own cells are copied, finer ones are averaged by area, and coarser ones are
     interpolated, always from sea values only. A cell with none takes the nearest cell's value.
-    Daily layers are averaged by month, temperatures become °C, and speeds become m/s.
+    Temperatures become °C, and currents become eastward and northward in m/s.
 
-    The keywords are needed only where an error asks for them. Each of the last four takes one
-    value for every variable, or a mapping by variable.
+    The keywords after `dates` are needed only where an error or a warning asks for them.
+    `time_step`, `units`, `missing`, `kind` and `stamp` take one value for every variable, or a
+    mapping by variable.
 
     Parameters
     ----------
-    source : path, pattern, xarray.Dataset, xarray.DataArray, pandas.DataFrame or list
-        NetCDF files, Zarr stores, a folder of them, or long tables. Files may hold different
-        times, different variables, or both. A table has `lon` and `lat` in degrees, `date` or
-        `month` unless it is static, and a column for each field.
+    source : path, pattern, xarray.Dataset or DataArray, pandas.DataFrame or Series, or list
+        NetCDF files, Zarr stores, DYM files, a folder of them, or long tables. Files may hold
+        different times, different variables, or both. A table has `lon` and `lat` in degrees,
+        `date` or `month` unless it is static, and a column for each field. A series with no
+        position, such as an El Niño index, is the same in every cell.
     grid : Grid
         The grid to fill.
     variables : str or list of str, optional
-        The fields to read. By default, all numbers that vary in both longitude and latitude.
+        The fields to read. By default, all numbers that vary over the map, or in time alone.
+    time_step : {"month", "week", "day", "source"} or mapping
+        The periods that finer layers are averaged over. Weeks start on Mondays. "source" keeps the
+        file's own layers, such as 8 days, but none under a day. Layers of a month or more are kept.
+    dates : pair of dates, optional
+        The first and last month to read, as in ``("2019-01", "2021-12")``. Other layers take no
+        memory.
     axes : mapping, optional
         The source's name for any of "lon", "lat", "x", "y" and "time".
     select : mapping, optional
@@ -144,6 +170,11 @@ def read_fields(
         Keep the dates as they are, average each calendar month over the years, or average all.
     stamp : {"start", "within", "end"} or mapping, optional
         Where a layer's date lies in the time that it is the mean of, if it has no bounds.
+    directions : mapping, optional
+        Which way a variable is positive: "east", "north", or the source's "x" or "y" for a current,
+        and "up" or "down" for relief.
+    columns, where, dayfirst, decimal, encoding, sheet : optional
+        For tables, as in `read_tags`.
 
     Returns
     -------
@@ -153,32 +184,63 @@ def read_fields(
     Raises
     ------
     InputError
-        If a field misses the grid, lacks a month, or is in a form that could be misread.
+        If a field misses the grid, lacks over a fifth of its time, or could be misread.
     MemoryError
         If the fields cannot fit in memory.
 
     Warns
     -----
     GridmoveWarning
-        If a field does not reach some sea cells. `Field.covered` marks them.
+        If a field does not reach some sea cells. `Field.covered` marks them. Also if a guess may
+        well be wrong.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import gridmove as gm
+    >>> grid = gm.Grid.from_bounds(lon=(-140, -130), lat=(0, 10), step=5, land=None)
+    >>> days = pd.date_range("2024-01-01", "2024-03-31")
+    >>> gm.read_fields(pd.Series(range(91), days, name="index"), grid, time_step="week")["index"]
+    <Field 'index': 13 layers from 2024-01-01 to 2024-03-31, the same in every cell>
     """
     if not isinstance(grid, Grid):
         raise InputError(f"read_fields needs a Grid after the source, not {type(grid).__name__}.")
     _check_words(units, "units", ())
     _check_words(kind, "kind", get_args(Kind))
     _check_words(stamp, "stamp", get_args(Stamp))
-    choices = Choices.checked(variables, axes, select, missing)
-    sources = list_sources(source, choices)
-    reader = Reader(sources, grid, choices, units, kind, stamp)
+    _check_words(time_step, "time_step", get_args(TimeStep))
+    table = dict(columns=columns, where=where, dayfirst=dayfirst, decimal=decimal)
+    choices = Choices.checked(
+        variables, axes, select, missing, directions, **table, encoding=encoding, sheet=sheet
+    )
+    sources = list_sources(source, choices, read_long_table)
+    reader = Reader(sources, grid, choices, units, kind, stamp, time_step, _months(dates))
     read = reader.read()
-    if isinstance(units, str) and len(read) > 1 and choices.variables is None:
+    if isinstance(units, str) and len(reader.named) > 1 and choices.variables is None:
         raise InputError(
-            f"units={units!r} would apply to all of {quote_all(each.name for each in read)}. Give "
+            f"units={units!r} would apply to all of {quote_all(reader.named)}. Give "
             f"them by name, as in units={{{read[0].name!r}: {units!r}}}, or pass variables=."
         )
-    fields = Fields(grid, read, name_of(sources), dict.fromkeys(reader.guesses), reader.unread)
+    guesses = dict.fromkeys(reader.guesses)
+    for doubt in (guess for guess in guesses if isinstance(guess, Doubt)):
+        warnings.warn(doubt, GridmoveWarning, stacklevel=2)
+    fields = Fields(grid, read, name_of(sources), map(str, guesses), reader.unread)
     _warn_of_unreached(fields)
     return fields
+
+
+def _months(dates: Any) -> tuple[int, int] | None:
+    """Return the first and last month that two dates touch."""
+    if dates is None:
+        return None
+    if isinstance(dates, list | tuple) and len(dates) == 2:
+        read = parse_dates([str(date) for date in dates], lambda _: "dates=", DateStyle(long=True))
+        start, end = calendar.days(read.start[0]), calendar.days(read.end[1])
+        if start < end:
+            return int(calendar.month_holding(start)), int(calendar.month_ending(end))
+    raise InputError(
+        f"dates is {dates!r}. Give the first and the last, as in dates=('2019-01', '2021-12')."
+    )
 
 
 def _check_words(given: object, keyword: str, allowed: tuple[str, ...]) -> None:

@@ -6,136 +6,205 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridmove._core import calendar
+from gridmove._core.calendar import MONTHS_PER_YEAR, month_of_year, month_start
+from gridmove._core.types import Floats, Ints
 from gridmove.data.dates.parser import month_label
-from gridmove.data.fields.time_axis import Stamps
+from gridmove.data.fields import periods
+from gridmove.data.fields.periods import Stamp
+from gridmove.data.fields.time_axis import TimeAxis
 from gridmove.errors import InputError
 
 Kind = Literal["monthly", "climatology", "static"]
-Stamp = Literal["start", "within", "end"]
+TimeStep = Literal["month", "week", "day", "source"]
 
-_FIRST_MONTH = 12 * (1700 - 1970)  # climatologies are stamped in year 0, 1 or the like
+# A series may lack this share of its time. One that lacks more is likely to be a mistake.
+MOST_EMPTY = 0.2
+_FIRST_YEAR = 1700  # climatologies are dated in year 0, 1 or the like
 _MONTHLY_DAYS = 25  # steps closer than this are parts of a month
 
 
-class Layers(NamedTuple):
-    """What becomes of each step of a field, over all its files in turn.
+class Timing(NamedTuple):
+    """The keywords of `read_fields` on time, for one variable. `months` are the first and last."""
+
+    kind: Kind | None = None
+    stamp: Stamp | None = None
+    time_step: TimeStep = "month"
+    months: tuple[int, int] | None = None
+
+
+class LayerPlan(NamedTuple):
+    """What becomes of the steps of a field, numbered over all its files in turn.
 
     Attributes
     ----------
-    position : numpy.ndarray
-        The layer that each step is averaged into, or -1 if it is left out.
+    step, layer, weight : numpy.ndarray
+        Each time that a step is averaged into a layer: both their numbers, and its weight.
     instant : numpy.ndarray
-        A number that two steps share if they are for the same time.
+        For each step, a number that two share if they are for the same time.
+    edges : numpy.ndarray or None
+        The days that bound the layers of a series. A layer with no step is a gap.
     """
 
     kind: Kind
-    position: NDArray[np.int64]
-    instant: NDArray[np.int64]
-    first_month: int | None = None
-    guesses: tuple[str, ...] = ()
+    step: Ints
+    layer: Ints
+    weight: Floats
+    instant: Ints
+    edges: Floats | None = None
 
     @property
     def n_layers(self) -> int:
         """The number of layers."""
-        return int(self.position.max()) + 1
+        return int(self.layer.max()) + 1 if self.edges is None else len(self.edges) - 1
 
     def label(self, layer: int) -> str:
         """Name a layer for a message, as in `` in 2020-03``."""
-        if self.first_month is not None:
-            return f" in {month_label(self.first_month + layer)}"
+        if self.edges is not None:
+            return f" in {period_label(*self.edges[layer : layer + 2])}"
         return f" in month {layer + 1}" if self.kind == "climatology" else ""
 
 
-def plan_layers(parts: Sequence[Stamps | None], kind: Kind | None, stamp: Stamp | None) -> Layers:
-    """Return the layers of a field from the stamps in each of its files."""
+def day_label(day: float) -> str:
+    """Return a day from 1970 as text, such as ``2020-03-14``."""
+    return str(calendar.datetimes(day).astype("M8[D]"))
+
+
+def period_label(start: float, end: float) -> str:
+    """Name the time from one day until another, in months if it is whole months."""
+    first, last = day_label(start), day_label(end - 1)
+    if calendar.Timeline([start, end]).monthly:
+        first, last = first[:-3], last[:-3]
+    return first if first == last else f"{first} to {last}"
+
+
+def plan_layers(parts: Sequence[TimeAxis | None], timing: Timing, guesses: list[str]) -> LayerPlan:
+    """Return the layers of a field from the time axis of each of its files."""
     timed = [part for part in parts if part is not None]
     sizes = [1 if part is None else len(part.month) for part in parts]
-    zeros = np.zeros(sum(sizes), dtype=np.int64)
-    if kind == "static":
-        mean = (f"its {len(zeros):,} layers are averaged into one.",) * (len(zeros) > 1)
-        return Layers("static", zeros, np.arange(len(zeros)), guesses=mean)
-    if not timed:
-        return Layers("static", zeros, zeros)
+    if timing.kind == "static" or not timed:
+        return _static(timed if len(timed) == len(parts) else [], sum(sizes), timing, guesses)
     if len(timed) < len(parts):
         raise InputError("only some of its files have dates. Give each file an axis of time.")
-    month, day, length = (np.concatenate([part[i] for part in timed]) for i in (1, 2, 3))
-    exact = np.repeat([part.exact for part in timed], sizes)
-    instant = month * 32 * 1440 + np.round(day * 1440).astype(np.int64)
-    first = np.unique(instant, return_index=True)[1]
-    gaps = np.diff((month + day / length)[first]) * 30.4
-    guesses: list[str] = []
-    if gaps.size and np.median(gaps) < _MONTHLY_DAYS:
-        if stamp == "end":
-            month = month - ((day == 0) & ~exact)
-        kept = _whole_months(month, first, length, float(np.median(gaps)), guesses)
-    else:
-        month = month + _shifts(day, length, exact, stamp, guesses)
-        instant, kept = month, np.ones(len(month), dtype=bool)
-    span = int(np.ptp(month[kept])) + 1
     marked = [part.marked for part in timed]
-    if kind is None and any(marked) != all(marked):
+    if timing.kind is None and any(marked) != all(marked):
         raise InputError("only some of its files are a climatology. Give files of one kind.")
-    if kind is None and not marked[0] and month.min() < _FIRST_MONTH:
-        if span != 12:
+    axis = periods.Steps.of(timed)
+    early = calendar.year_of(axis.month.min()) < _FIRST_YEAR
+    cyclic = timing.kind == "climatology" or (timing.kind is None and (marked[0] or early))
+    wanted = None if marked[0] or early else timing.months
+    if axis.spacing < _MONTHLY_DAYS and timing.time_step != "month":
+        if cyclic:
             raise InputError(
-                f"its dates start in year {month.min() // 12 + 1970}. Give real dates, or pass "
+                f"time_step={timing.time_step!r} is not supported for a climatology, which has a "
+                "layer for each month. Give time_step as a mapping that names only the series, or "
+                "repeat the climatology for the years of the study."
+            )
+        return _by_days(axis, timing, guesses)
+    instant, length = axis.instant, 1
+    if axis.spacing < _MONTHLY_DAYS:
+        month = axis.month - ((axis.day == 0) & ~axis.exact) * (timing.stamp == "end")
+        kept = _whole_months(month, axis, _within(month, 1, wanted), guesses)
+    else:
+        month, length = periods.in_months(axis, timing.stamp, guesses)
+        instant, kept = month, _within(month, length, wanted)
+        if timing.time_step in ("week", "day"):
+            guesses.append(f"it has no finer steps, so time_step={timing.time_step!r} leaves them.")
+    step, first = np.flatnonzero(kept), int(month[kept].min())
+    span = int(month[kept].max()) + length - first
+    if not cyclic:
+        edges = month_start(first + np.arange(0, span + 1, length))
+        layer = (month[step] - first) // length
+        return _checked(LayerPlan("monthly", step, layer, np.ones(len(step)), instant, edges))
+    if timing.kind is None and not marked[0]:
+        if span != MONTHS_PER_YEAR:
+            raise InputError(
+                f"its dates start in year {calendar.year_of(first)}. Give real dates, or pass "
                 "kind='climatology' to average each calendar month over its years, or "
                 "kind='static' for one mean."
             )
-        guesses.append(f"its 12 months in year {month.min() // 12 + 1970} are a climatology.")
-        kind = "climatology"
-    elif kind is None and marked[0]:
-        if not exact.all():
+        guesses.append(f"its 12 months in year {calendar.year_of(first)} are a climatology.")
+    elif timing.kind is None:
+        if not axis.exact.all():
             guesses.append("its axis of time is marked as a climatology, so years are ignored.")
-        kind, instant = "climatology", instant % 12 if instant is month else instant
-    if kind == "climatology":
-        _check_year(month[kept] % 12)
-        if span > 12 and not marked[0]:
-            guesses.append("each calendar month is averaged over its years.")
-        return Layers(kind, np.where(kept, month % 12, -1), instant, None, tuple(guesses))
-    _check_series(month[kept])
-    start = int(month[kept].min())
-    return Layers("monthly", np.where(kept, month - start, -1), instant, start, tuple(guesses))
-
-
-def _shifts(
-    day: NDArray, length: NDArray, exact: NDArray, stamp: Stamp | None, guesses: list[str]
-) -> NDArray[np.int64]:
-    """Return how many months after its stamp's own each monthly mean is: -1, 0 or 1."""
-    if stamp in ("start", "end"):
-        nearest = (day > 0.75 * length).astype(np.int64)
-        edge = ~exact & ((day > 0.75 * length) | (day < 0.25 * length))
-        return np.where(edge, nearest - (stamp == "end"), 0)
-    left = (length - day)[~exact]
-    if stamp is None and (left <= 3).any():
-        late = left[left <= 3]
-        last_day = np.isin(late, (1, 0.5)) | (late < 0.001)
-        same_day = len(left) > 2 and np.ptp(day[~exact]) == 0
-        # A start in another time zone or calendar falls just before the month that it means.
-        if not (last_day.all() or same_day) or (left > 25).any():
-            raise InputError(
-                "its monthly layers are stamped just before the turn of a month. Pass "
-                "stamp='start' if each is for the month that follows, or stamp='end' if it is for "
-                "the month that ends."
-            )
-        guesses.append(
-            "its layers are stamped at the end of a month, and are taken to be for that month. "
-            "If they are for the next, pass stamp='start'."
+        instant = month_of_year(instant) if instant is month else instant
+    if span > MONTHS_PER_YEAR and not marked[0]:
+        guesses.append("each calendar month is averaged over its years.")
+    layer = month_of_year(month[step, None] + np.arange(length)).ravel() - 1
+    if (absent := np.setdiff1d(np.arange(MONTHS_PER_YEAR), layer)).size:
+        raise InputError(
+            f"it has no layer for month {absent[0] + 1}. A climatology needs each month from 1 to "
+            "12. For one mean over the whole year, pass kind='static'."
         )
-    return np.zeros(len(day), dtype=np.int64)
+    return LayerPlan("climatology", step.repeat(length), layer, np.ones(len(layer)), instant)
+
+
+def _static(timed: list[TimeAxis], size: int, timing: Timing, guesses: list[str]) -> LayerPlan:
+    step = np.arange(size)
+    if timed and timing.months is not None and not timed[0].marked:
+        step = step[_within(np.concatenate([part.month for part in timed]), 1, timing.months)]
+    if timing.kind == "static" and len(step) > 1:
+        guesses.append(f"its {len(step):,} layers are averaged into one.")
+    instant = np.arange(size) * (timing.kind == "static")
+    return LayerPlan("static", step, 0 * step, np.ones(len(step)), instant)
+
+
+def _within(month: Ints, length: int, wanted: tuple[int, int] | None) -> NDArray[np.bool_]:
+    """Return which steps, of `length` months from these, overlap the months wanted."""
+    if wanted is None:
+        return np.ones(len(month), dtype=bool)
+    within = (month + length > wanted[0]) & (month <= wanted[1])
+    if not within.any():
+        raise InputError(
+            f"it runs from {month_label(month.min())} to {month_label(month.max() + length - 1)}, "
+            "and has nothing within dates=. Give dates in that time, or other files."
+        )
+    return within
+
+
+def _by_days(axis: periods.Steps, timing: Timing, guesses: list[str]) -> LayerPlan:
+    """Plan weeks, or the steps' own days."""
+    start, end = periods.in_days(axis, timing.stamp, guesses)
+    low, high = start.min(), end.max()
+    if timing.months is not None:
+        _within(axis.month, 1, timing.months)
+        low = max(low, month_start(timing.months[0]))
+        high = min(high, calendar.month_end(timing.months[1]))
+    cuts = np.r_[start, end]
+    if timing.time_step == "week":
+        cuts = np.arange(calendar.week_start(low), high + 7, 7)
+        guesses.append("its layers are averaged by week, from Monday to Sunday.")
+    edges = np.unique(cuts.clip(low, high))
+    start, end = start.clip(low, high), end.clip(low, high)
+    first = np.searchsorted(edges, start, side="right") - 1
+    count = np.where(end > start, np.searchsorted(edges, end) - first, 0)
+    step = np.arange(len(start)).repeat(count)
+    layer = first[step] + np.arange(len(step)) - (count.cumsum() - count)[step]
+    weight = np.minimum(end[step], edges[layer + 1]) - np.maximum(start[step], edges[layer])
+    once = np.unique(np.c_[layer, start[step]], axis=0, return_index=True)[1]
+    share = np.bincount(layer[once], weight[once], len(edges) - 1) / np.diff(edges)
+    if (short := np.flatnonzero((share >= 0.5) & (share < 1))).size:
+        guesses.append(
+            f"it lacks some days in {short.size:,} of its weeks, first in that of "
+            f"{day_label(edges[short[0]])}, so the rest are averaged."
+        )
+    kept = share[layer] >= 0.5
+    return _checked(
+        LayerPlan("monthly", step[kept], layer[kept], weight[kept], axis.instant, edges)
+    )
 
 
 def _whole_months(
-    month: NDArray, first: NDArray, length: NDArray, step: float, guesses: list[str]
+    month: Ints, axis: periods.Steps, wanted: NDArray[np.bool_], guesses: list[str]
 ) -> NDArray[np.bool_]:
-    """Return which steps, `step` days apart, are in months that they cover at least half of."""
-    present, where, counts = np.unique(month[first], return_index=True, return_counts=True)
-    # The step was measured in shares of a month, so it is rounded back to whole hours or days.
-    step = round(step) if step > 0.9 else max(round(step * 24), 1) / 24 if step > 0.03 else step
-    expected = np.floor(length[first][where] / step + 1e-6)
+    """Return which of the steps wanted are in months that they cover at least half of."""
+    distinct = axis.distinct[wanted[axis.distinct]]
+    present, where, counts = np.unique(month[distinct], return_index=True, return_counts=True)
+    step = axis.spacing
+    expected = np.floor(axis.length[distinct][where] / step + 1e-6)
     thin = counts < expected / 2
     inner = thin & (present > present[0]) & (present < present[-1])
-    if inner.any() or thin.all():
+    if inner.sum() > MOST_EMPTY * (inner | ~thin).sum() or thin.all():
         i = int((inner if inner.any() else thin).argmax())
         raise InputError(
             f"it has {counts[i]} layers in {month_label(present[i])}, of the {expected[i]:.0f} "
@@ -152,20 +221,15 @@ def _whole_months(
     return np.isin(month, present[~thin])
 
 
-def _check_year(months: NDArray[np.int64]) -> None:
-    if (absent := np.setdiff1d(np.arange(12), months)).size:
+def _checked(plan: LayerPlan) -> LayerPlan:
+    """Return the plan of a series, unless too much of it is absent."""
+    assert plan.edges is not None
+    absent, days = np.setdiff1d(np.arange(plan.n_layers), plan.layer), np.diff(plan.edges)
+    if days[absent].sum() > MOST_EMPTY * days.sum():
+        more = f" and {absent.size - 1:,} more periods" * (absent.size > 1)
         raise InputError(
-            f"it has no layer for month {absent[0] + 1}. A climatology needs each month from 1 to "
-            "12. For one mean over the whole year, pass kind='static'."
+            f"it has no layer for {period_label(*plan.edges[absent[0] :][:2])}{more}. Give every "
+            f"month from {period_label(*plan.edges[[0, -1]])}, or choose a part without gaps with "
+            "dates=(first, last)."
         )
-
-
-def _check_series(months: NDArray[np.int64]) -> None:
-    present = np.unique(months)
-    absent = np.setdiff1d(np.arange(present[0], present[-1]), present)
-    if absent.size:
-        more = f" and {absent.size - 1:,} more months" if absent.size > 1 else ""
-        raise InputError(
-            f"it has no layer for {month_label(absent[0])}{more}. Give every month from "
-            f"{month_label(present[0])} to {month_label(present[-1])}, or a shorter series."
-        )
+    return plan

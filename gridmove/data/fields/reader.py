@@ -1,61 +1,48 @@
-"""Reads fields from their files a few layers at a time, and carries them to a grid."""
+"""Finds the fields in their files, checks that they fit in memory, and reads them."""
 
+import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gridmove._core.memory import require_memory
-from gridmove.data.fields import time_axis as stamps
+from gridmove._core.signals import uninterrupted
+from gridmove._core.types import Floats
+from gridmove.data.fields import currents, time_axis
+from gridmove.data.fields.averaging import (
+    Carried,
+    FieldFiles,
+    FilePart,
+    as_field,
+    carry,
+    layer_size,
+)
 from gridmove.data.fields.field import Field
-from gridmove.data.fields.layers import Kind, Layers, Stamp, plan_layers
-from gridmove.data.fields.units import Converter, same_units
+from gridmove.data.fields.layers import Kind, LayerPlan, TimeStep, Timing, plan_layers
+from gridmove.data.fields.periods import Stamp
 from gridmove.errors import InputError
 from gridmove.space.grid import Grid
-from gridmove.space.projection import projected_crs
-from gridmove.space.raster import mask
+from gridmove.space.raster import georeference
 from gridmove.space.raster.choices import Choices, for_variable
+from gridmove.space.raster.coordinates import UnreadableError
 from gridmove.space.raster.regrid import Regridder
 from gridmove.space.raster.sources import Source, name_of
-from gridmove.space.raster.variables import Map, UnreadableError, check_found, map_names
+from gridmove.space.raster.variables import (
+    Doubt,
+    Map,
+    check_found,
+    map_names,
+    series_names,
+)
 
-_VALUES_AT_ONCE = 4_000_000
-_SMALLER = "Use a coarser or smaller grid, fewer years, or name the fields needed in variables=."
-
-
-class _Part(NamedTuple):
-    """One variable in one file. `lone` is the file's one date, if the variable has no others."""
-
-    source: Source
-    regridder: Regridder
-    stamps: stamps.Stamps | None
-    lone: stamps.Stamps | InputError | None
-    alone: bool
-
-
-class _Step(NamedTuple):
-    """One layer of a file, cut to the grid's region. `precision` is that of its packing."""
-
-    layer: int
-    instant: int
-    values: NDArray[np.float64]
-    part: _Part
-    precision: float
-
-
-@dataclass
-class _Variable:
-    """One variable over all its files."""
-
-    name: str
-    parts: list[_Part] = field(default_factory=list)
-    guesses: list[str] = field(default_factory=list)
-    units: str = ""
+_SMALLER = (
+    "Use a coarser or smaller grid or a longer time_step, limit the period with dates=, or name "
+    "the fields needed in variables=."
+)
+_TRIPOLAR_LATITUDE = 60
 
 
 @dataclass
@@ -65,7 +52,7 @@ class Reader:
     Attributes
     ----------
     guesses : list of str
-        What was assumed or changed.
+        What was assumed or changed. A `Doubt` among them calls for a warning.
     unread : dict
         The error for each variable that was passed over.
     """
@@ -76,53 +63,101 @@ class Reader:
     units: str | Mapping[str, str] | None
     kind: Kind | Mapping[str, Kind] | None
     stamp: Stamp | Mapping[str, Stamp] | None
+    time_step: TimeStep | Mapping[str, TimeStep]
+    months: tuple[int, int] | None
     guesses: list[str] = field(default_factory=list)
     unread: dict[str, str] = field(default_factory=dict)
     _regridders: dict[tuple, Regridder] = field(default_factory=dict)
-    _variables: dict[str, _Variable] = field(default_factory=dict)
+    _headings: dict[Regridder, dict[str, Floats]] = field(default_factory=dict)
+    _files: dict[str, FieldFiles] = field(default_factory=dict)
+    # Series beside maps in one file, which were not asked for and may only be its bookkeeping.
+    _extras: set[str] = field(default_factory=set)
+
+    @property
+    def named(self) -> list[str]:
+        """The variables read that a keyword with one value for all applies to."""
+        return [name for name in self._files if name not in {*self._extras, *self.unread}]
 
     def read(self) -> list[Field]:
         """Return the fields wanted, or all, once they are known to fit in memory."""
         self._scan()
         plans = {}
-        for name in self.choices.variables or self._variables:
+        for name in self.choices.variables or self._files:
             if name not in self.unread:
-                with self._naming(name, self._origin(name)):
-                    plans[name] = self._plan(self._variables[name])
-        n_layers = sum(plan.n_layers for plan in plans.values())
-        largest = max(map(self._layer_size, self._regridders.values()), default=0)
+                with self._naming(name):
+                    plans[name] = self._plan(self._files[name])
+        self._require_memory(plans)
+        along = ([name for name in plans if self._files[name].axis == axis] for axis in "xy")
+        pairs = {name: pair for pair in currents.pair_up(*along) for name in pair}
+        done: dict[str, Field] = {}
+        for name in plans:
+            if name not in done and name not in self.unread:
+                done |= self._fields({each: plans[each] for each in pairs.get(name, [name])})
+        if not done:
+            raise InputError(next(iter(self.unread.values())))
+        self.guesses += [f"{name!r} is not read. {why}" for name, why in self.unread.items()]
+        return [done[name] for name in plans if name in done]
+
+    def _require_memory(self, plans: Mapping[str, LayerPlan]) -> None:
+        maps = [
+            (self._files[n], p.n_layers) for n, p in plans.items() if not self._files[n].uniform
+        ]
+        n_layers = sum(n for _, n in maps)
+        spare = max((3 * n for files, n in maps if files.axis), default=0)
+        largest = max(map(layer_size, self._regridders.values()), default=0)
         require_memory(
-            8.0 * n_layers * self.grid.n_cells + 64.0 * largest,
+            8.0 * (n_layers + spare) * self.grid.n_cells + 64.0 * largest,
             f"{n_layers:,} layers of {name_of(self.sources)} on {self.grid.n_cells:,} cells",
             _SMALLER,
         )
-        fields = []
+
+    def _fields(self, plans: Mapping[str, LayerPlan]) -> dict[str, Field]:
+        """Read one variable, or the two components of a current that must be turned."""
+        carried: dict[str, Carried] = {}
         for name, plan in plans.items():
-            variable = self._variables[name]
-            with self._naming(name, self._origin(name)):
-                fields.append(self._field(variable, plan))
+            with self._naming(name):
+                files, units = self._files[name], for_variable(self.units, name)
+                if name in self._extras and isinstance(self.units, str):
+                    units = None
+                if files.axis and len(carried) == 0:
+                    _check_pair(files, list(plans.values()))
+                carried[name] = carry(files, plan, self.grid.n_cells, self.choices, units)
+            if name in self.unread:
+                self.unread |= dict.fromkeys(plans, self.unread[name])
+                return {}
+        if len(carried) == 2:
+            (u, x), (v, y) = carried.items()
+            for name, part, way in ((u, 0, "east"), (v, 1, "north")):
+                values = (x.values[part] + y.values[part])[None]
+                carried[name] = Carried(values, x.reached & y.reached, carried[name].filled)
+                self._files[name].guesses.append(
+                    f"{u!r} and {v!r} are along the source's x and y. They are turned, so that "
+                    f"this is the {way}ward part."
+                )
+        fields = {}
+        for name, plan in plans.items():
+            with self._naming(name):
+                files, merge = self._files[name], self._timing(name).time_step != "month"
+                fields[name] = as_field(files, plan, carried[name], self.grid.n_cells, merge)
                 lead = f"{name!r} in {self._origin(name)}: "
-                self.guesses += [lead + guess for guess in dict.fromkeys(variable.guesses)]
-        if not fields:
-            raise InputError(next(iter(self.unread.values())))
-        self.guesses += [f"{name!r} is not read. {why}" for name, why in self.unread.items()]
+                self.guesses += [type(each)(lead + each) for each in dict.fromkeys(files.guesses)]
         return fields
 
     def _origin(self, name: str) -> str:
-        return name_of([part.source for part in self._variables[name].parts])
+        return name_of([part.source for part in self._files[name].parts])
 
     @contextmanager
-    def _naming(self, name: str, origin: str) -> Iterator[None]:
+    def _naming(self, name: str, origin: str | None = None) -> Iterator[None]:
         """Name the variable in errors, and put off those that matter only if it is used."""
         try:
             yield
         except InputError as error:
-            message = f"Cannot use {name!r} in {origin}: {error}"
+            message = f"Cannot use {name!r} in {origin or self._origin(name)}: {error}"
             unasked = self.choices.variables is None
-            if unasked and isinstance(error, UnreadableError):
+            if name in self._extras or (unasked and isinstance(error, UnreadableError)):
                 self.unread.setdefault(name, message)
                 return
-            if unasked and len(self._variables) > 1:
+            if unasked and len(self.named) > 1:
                 message += " If it is not needed, name the others in variables=."
             raise InputError(message) from None
 
@@ -134,181 +169,155 @@ class Reader:
             with source.open() as dataset:
                 seen |= set(map(str, (*dataset.variables, *dataset.dims)))
                 try:
-                    names = map_names(dataset, self.choices)
+                    maps = map_names(dataset, self.choices)
                 except InputError as error:
                     raise InputError(f"Cannot use {source.name}: {error}") from None
-                for name in names:
-                    self._variables.setdefault(name, _Variable(name))
-                for name in names:
+                series = series_names(dataset, self.choices)
+                if maps and self.choices.variables is None:
+                    self._extras.update(series)
+                for name in maps + series:
+                    self._files.setdefault(name, FieldFiles(name))
+                for name in maps + series:
                     if self.choices.variables is None or name in self.choices.variables:
                         with self._naming(name, source.name):
-                            self._add(Map(dataset, name, self.choices), source, len(names) == 1)
+                            found = Map(dataset, name, self.choices)
+                            self._add(found, source, (maps or series) == [name])
         origin = name_of(self.sources)
-        check_found(list(self._variables), self.choices, origin)
-        self.choices.check_names(seen, origin, units=self.units, kind=self.kind, stamp=self.stamp)
+        check_found(list(self._files), self.choices, origin)
+        keywords = {key: getattr(self, key) for key in ("units", "kind", "stamp", "time_step")}
+        self.choices.check_names(seen, origin, **keywords)
 
     def _add(self, found: Map, source: Source, alone: bool) -> None:
-        variable, time = self._variables[found.name], self.choices.axes.get("time")
+        files, time = self._files[found.name], self.choices.axes.get("time")
         if isinstance(self.units, Mapping):
-            stamps.with_time_units(found, self.units)
-        kind = for_variable(self.kind, found.name)
-        own = stamps.find_stamps(found, time, kind)
-        variable.guesses += found.guesses
-        lone: stamps.Stamps | InputError | None = None
-        if own is None and kind != "static":
+            time_axis.with_time_units(found, self.units)
+        static = for_variable(self.kind, found.name) == "static"
+        # A mean over all times needs no dates, unless they choose its layers.
+        kind = None if static and self.months else for_variable(self.kind, found.name)
+        with uninterrupted():
+            own = time_axis.find_time_axis(found, time, kind)
+        lone: time_axis.TimeAxis | InputError | None = None
+        if own is None and not static:
             try:
-                lone = stamps.lone_stamp(found, time)
+                lone = time_axis.lone_date(found, time)
             except InputError as error:
                 lone = error
-        variable.parts.append(_Part(source, self._regridder(found), own, lone, alone))
+        regridder, heading = None, None
+        if found.x.size * found.y.size > 1 or (found.dims and own is None):
+            regridder = self._regridder(found)
+            heading = self._heading(found, regridder, files)
+        else:
+            found.guesses.append("it varies only in time, so it is the same in every cell.")
+        files.guesses += found.guesses
+        files.parts.append(FilePart(source, regridder, own, lone, alone, heading))
 
-    def _plan(self, variable: _Variable) -> Layers:
-        kind, stamp = (for_variable(each, variable.name) for each in (self.kind, self.stamp))
+    def _timing(self, name: str) -> Timing:
+        kind, stamp, step = (for_variable(x, name) for x in (self.kind, self.stamp, self.time_step))
+        return Timing(kind, stamp, step or "month", self.months)
+
+    def _plan(self, files: FieldFiles) -> LayerPlan:
         found = []
-        for part in variable.parts:
+        for part in files.parts:
             if part.lone is None:
-                found.append(part.stamps)
-            elif len(variable.parts) == 1:
-                variable.guesses.append("it has no axis of time, so it holds at all times.")
+                found.append(part.time)
+            elif len(files.parts) == 1:
+                files.guesses.append("it has no axis of time, so it holds at all times.")
                 found.append(None)
             elif isinstance(part.lone, InputError):
                 raise part.lone
             else:
-                variable.guesses.append("it has no axis of time, so each file's date is used.")
+                files.guesses.append("it has no axis of time, so each file's date is used.")
                 found.append(part.lone)
-        plan = plan_layers(found, kind, stamp)
-        variable.guesses += plan.guesses
-        return plan
+        return plan_layers(found, self._timing(files.name), files.guesses)
 
     def _regridder(self, found: Map) -> Regridder:
-        x, y = _km(found, self.grid) if found.projected else (found.x.values, found.y.values)
-        key = (found.projected, *(axis.astype(np.float64).tobytes() for axis in (x, y)))
-        if key not in self._regridders:
-            reserve = partial(
-                require_memory,
-                what=f"Regridding {x.size:,} by {y.size:,} cells",
-                remedy="Average the source to larger cells first, or use a smaller grid.",
+        own = _in_grids_km(found, self.grid)
+        axes = own or found.lonlat or (found.x.values, found.y.values)
+        crs = None if own or found.lonlat else georeference.own_crs(found)
+        digests = (hashlib.sha1(np.ascontiguousarray(a, np.float64)).digest() for a in axes)
+        key = (own is not None, found.projected and crs, axes[0].shape, *digests)
+        curved = own is None and (found.projected or found.lonlat is not None)
+        if curved:
+            found.guesses.append("it is regridded from its cells' own longitudes and latitudes.")
+        elif found.nominal and self.grid.lat.max() > _TRIPOLAR_LATITUDE:
+            found.guesses.append(
+                Doubt(
+                    "its axes are only nominal, and are wrong in the Arctic if the model is "
+                    "tripolar. Merge its two-dimensional geolon and geolat into the Dataset."
+                )
             )
-            self._regridders[key] = Regridder(x, y, self.grid, found.projected, reserve)
+        if key in self._regridders:
+            return self._regridders[key]
+        x, y = (georeference.centres(found) or _unplaced(found)) if curved else axes
+        reserve = partial(
+            require_memory,
+            what=f"Regridding {x.shape[-1]:,} by {len(y):,} cells",
+            remedy="Average the source to larger cells first, or use a smaller grid.",
+        )
+        try:
+            self._regridders[key] = Regridder(x, y, self.grid, own is not None, reserve)
+        except InputError as error:
+            if crs is None or self.grid.crs is None:
+                raise
+            raise InputError(f"it does not state the grid's projection, and {error}") from None
         return self._regridders[key]
 
-    def _layer_size(self, regridder: Regridder) -> int:
-        rows, columns = regridder.rows, regridder.columns
-        return max((rows.stop - rows.start) * (columns.stop - columns.start), self.grid.n_cells)
-
-    def _field(self, variable: _Variable, plan: Layers) -> Field:
-        values = np.empty((plan.n_layers, self.grid.n_cells))
-        covered, filled, empty = np.ones(self.grid.n_cells, dtype=bool), 0, []
-        for layer, steps in groupby(self._steps(variable, plan), lambda step: step.layer):
-            mean, regridder = _mean(steps, plan.label(layer), variable.guesses)
-            result = regridder(mean[None])
-            if np.isnan(result.values).any():
-                empty.append(layer)
-            values[layer] = result.values[0]
-            covered &= regridder.inside & ~result.far[0]
-            filled += int(result.filled.sum())
-        if empty:
-            raise (UnreadableError if len(empty) == len(values) else InputError)(
-                f"it has no value on the grid's sea cells{plan.label(empty[0])}. Give data that "
-                "cover them."
-            )
-        if filled:
-            variable.guesses.append(
-                f"{filled:,} of its {values.size:,} values on the grid were gaps, and are filled "
-                "from the nearest cell."
-            )
-        units = variable.units
-        return Field(variable.name, values, plan.kind, plan.first_month, units, covered, filled)
-
-    def _steps(self, variable: _Variable, plan: Layers) -> Iterator[_Step]:
-        """Yield the steps that are used, by layer and then time, with one file open at a time."""
-        sizes = [1 if part.stamps is None else len(part.stamps.month) for part in variable.parts]
-        which = np.repeat(np.arange(len(sizes)), sizes)
-        index = np.concatenate([np.arange(size) for size in sizes])
-        order = np.lexsort((plan.instant, plan.position))
-        order = order[plan.position[order] >= 0]
-        for run in np.split(order, np.flatnonzero(np.diff(which[order])) + 1):
-            part = variable.parts[which[run[0]]]
-            batch = max(1, _VALUES_AT_ONCE // self._layer_size(part.regridder))
-            with part.source.open() as dataset:
-                found = Map(dataset, variable.name, self.choices)
-                convert = Converter(found, for_variable(self.units, variable.name), part.alone)
-                for steps in np.split(run, np.arange(batch, len(run), batch)):
-                    try:
-                        block = convert(_load(found, part, index[steps]))
-                    except InputError as error:
-                        where = f"in {part.source.name}, " * (len(sizes) > 1)
-                        raise InputError(f"{where}{error}") from None
-                    for step, values in zip(steps, block, strict=True):
-                        layer, instant = int(plan.position[step]), int(plan.instant[step])
-                        yield _Step(layer, instant, values, part, found.scale * convert.factor)
-            variable.guesses += dict.fromkeys(found.guesses)
-            if not same_units(variable.units, convert.units):
-                raise InputError(
-                    f"it is in {convert.units!r} in {part.source.name}, but in {variable.units!r} "
-                    f"before. If both are the same, pass units={{{variable.name!r}: "
-                    f"{variable.units!r}}}."
-                )
-            variable.units = variable.units or convert.units
+    def _heading(self, found: Map, regridder: Regridder, files: FieldFiles) -> Floats | None:
+        """Return where a current's axis points, if that is not east or north."""
+        axis, stated = currents.component(found, self.choices.directions.get(found.name))
+        if axis is None or not (found.projected or found.lonlat):
+            return None
+        if regridder not in self._headings:
+            crs = georeference.own_crs(found)
+            if crs is None and found.lonlat is None:
+                crs = self.grid.crs
+            window = regridder.rows, regridder.columns
+            self._headings[regridder] = georeference.headings(found, crs, *window)
+        heading = self._headings[regridder][axis]
+        if not currents.needs_turning(found, axis, heading, stated):
+            return None
+        files.axis = axis
+        return heading
 
 
-def _load(found: Map, part: _Part, index: NDArray[np.intp]) -> NDArray[np.float64]:
-    window: dict = dict(zip(found.dims, (part.regridder.rows, part.regridder.columns), strict=True))
-    window |= dict.fromkeys(found.other_dims, 0)
-    if part.stamps is not None:
-        in_turn = (np.diff(index) == 1).all()
-        window[part.stamps.dim] = slice(index[0], index[-1] + 1) if in_turn else index
-    return found.load(window)
+def _check_pair(files: FieldFiles, plans: Sequence[LayerPlan]) -> None:
+    if len(plans) == 1:
+        raise UnreadableError(
+            f"it is along the source's {files.axis}, and is turned to east and north together "
+            "with the other component. Give both, name both in variables=, and if need be say "
+            "which they are, as in directions={'u': 'x', 'v': 'y'}."
+        )
+    first, second = plans
+    if first.kind != second.kind or not np.array_equal(first.edges, second.edges):  # type: ignore[arg-type]
+        raise InputError(
+            "it is turned together with the other component of the current, which is for other "
+            "times. Give both for the same times, or limit them with dates=."
+        )
 
 
-def _mean(steps: Iterator[_Step], when: str, guesses: list[str]) -> tuple[NDArray, Regridder]:
-    """Return the mean of each source cell's values over the steps of one layer."""
-    last = next(steps)
-    known = ~np.isnan(last.values)
-    total, count = np.where(known, last.values, 0), known.astype(np.int32)
-    blank = not known.any()
-    for step in steps:
-        files = " and ".join(dict.fromkeys((last.part.source.name, step.part.source.name)))
-        if step.part.regridder is not last.part.regridder:
-            raise InputError(
-                f"its layers{when} are on different cells, in {files}. Give files of one region, "
-                "or join them first."
-            )
-        if step.instant == last.instant:
-            slack = max(step.precision, last.precision)
-            if not np.allclose(step.values, last.values, rtol=1e-6, atol=slack, equal_nan=True):
-                raise InputError(
-                    f"it has two different layers for one time{when}, in {files}. Leave one out."
-                )
-            guesses.append("some layers are given twice with the same values, and count once.")
-            continue
-        known, last = ~np.isnan(step.values), step
-        np.add(total, step.values, out=total, where=known)
-        count += known
-        blank |= not known.any()
-    if blank:
-        guesses.append(f"some of its layers{when} are empty, so the rest are averaged.")
-    mean = np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0)
-    return mean, last.part.regridder
-
-
-def _km(found: Map, grid: Grid) -> tuple[NDArray, NDArray]:
-    """Return a projected source's centres in km, once its projection is known to be the grid's."""
-    if grid.crs is not None:
+def _in_grids_km(found: Map, grid: Grid) -> tuple[Floats, Floats] | None:
+    """Return a source's centres in km, if it is in the grid's projection."""
+    if grid.crs is None or not found.projected or found.rotated:
+        return None
+    try:
         x, y = (
-            axis.values.astype(np.float64) * mask.km_per_unit(axis, grid.crs)
+            axis.values.astype(np.float64) * georeference.km_per_unit(axis, grid.crs)
             for axis in (found.x, found.y)
         )
-        if all(
-            given.size == own.size and np.abs(np.sort(given) - own).max() < grid.step_x / 50
-            for given, own in ((x, grid.x), (y, grid.y))
-        ):
-            return x, y
-        with suppress(InputError):
-            if projected_crs(mask.stated_crs(found.dataset)) == grid.crs:
-                return x, y
+    except InputError:
+        if found.lonlat is None:
+            raise
+        return None
+    same_cells = all(
+        given.size == own.size and np.abs(np.sort(given) - own).max() < grid.step_x / 50
+        for given, own in ((x, grid.x), (y, grid.y))
+    )
+    return (x, y) if same_cells or georeference.own_crs(found) == grid.crs else None
+
+
+def _unplaced(found: Map) -> tuple[Floats, Floats]:
     raise InputError(
         f"it is on {found.x.name!r} and {found.y.name!r}, and does not state the grid's "
-        f"projection. If those are degrees, pass axes={{'lon': {found.x.name!r}, 'lat': "
+        f"projection or another. If those are degrees, pass axes={{'lon': {found.x.name!r}, 'lat': "
         f"{found.y.name!r}}}. If not, state the projection as crs_wkt, or use Grid.from_fields."
     )

@@ -12,26 +12,39 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from gridmove._core import calendar
 from gridmove.data.dates.parser import parse_dates
 from gridmove.errors import InputError
 from gridmove.space.raster.axes import role_of
-from gridmove.space.raster.variables import Map, UnreadableError, show_levels, unpacked
+from gridmove.space.raster.coordinates import UnreadableError, unpacked
+from gridmove.space.raster.variables import Map, show_levels
 
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "": "standard"}
 _MONTHS_SINCE = re.compile(r"months? since (-?\d+)(?:-(\d+))?(?:-(\d+))?\b.*")
 _YEAR_ZERO = re.compile(r".* since 0+-.*")
 _CLIMATOLOGY = "For a climatology, name the axis 'month' and number it from 1 to 12."
 _LONGEST_DAYS = 35
+MONTH_DAYS = 30.4
+_LONG_LAYERS = (3, 6, 12)  # months
+_SEASONS = {"DJF": 0, "MAM": 3, "JJA": 6, "SON": 9}  # the middle month of each
+# Units that cftime lacks, as a number of those that it has.
+_OTHER_UNITS = {
+    r"nanoseconds?|nanosecs?|nsecs?|ns": ("microseconds", 1e-3),
+    r"weeks?": ("days", 7.0),
+}
+_EPOCH = re.compile(r".* since (-?\d+)-(\d+)\b.*")
 
 
 class _TooLongError(InputError):
-    """By its bounds, a layer lasts longer than a month."""
+    """By its bounds, a layer is longer than a month, and is no quarter, half year or year."""
 
 
-class Stamps(NamedTuple):
+class TimeAxis(NamedTuple):
     """The layers of a variable: each one's month from 1970-01, and days into and in that month.
 
     `marked` says that they are a climatology, and `exact` that their months are beyond doubt.
+    `lasts` is the days between their bounds, of which the dates are then the middles. `lost_bounds`
+    names bounds that the file lacks, and `epoch` is the month that its time counts from.
     """
 
     dim: str | None
@@ -40,10 +53,13 @@ class Stamps(NamedTuple):
     length: NDArray[np.float64]
     marked: bool = False
     exact: bool = False
+    lasts: NDArray[np.float64] | float = np.nan
+    lost_bounds: str = ""
+    epoch: int | None = None
 
 
-def find_stamps(source: Map, time: str | None, kind: str | None) -> Stamps | None:
-    """Return a variable's stamps, or None if it has no time.
+def find_time_axis(source: Map, time: str | None, kind: str | None) -> TimeAxis | None:
+    """Return a variable's axis of time, or None if it has no time.
 
     `time` names the axis if the user did. If `kind` is "static", dates are not read.
     """
@@ -94,10 +110,11 @@ def _axis_along(source: Map, dim: str, time: str | None) -> xr.DataArray:
 
 
 def _is_time(axis: xr.DataArray) -> bool:
-    return role_of(str(axis.name), axis.variable) == "time"
+    name = str(axis.name)
+    return role_of(name, axis.variable) == "time" or name.lower() in ("season", "quarter")
 
 
-def lone_stamp(source: Map, time: str | None) -> Stamps | None:
+def lone_date(source: Map, time: str | None) -> TimeAxis | None:
     """Return the one date of a file that has no axis of time, if it gives one."""
     dataset = source.dataset
     if any(
@@ -122,11 +139,13 @@ def lone_stamp(source: Map, time: str | None) -> Stamps | None:
     return _middles(None, np.array([start]), np.array([end]), "time_coverage_end")
 
 
-def _decode(source: Map, axis: xr.DataArray, dim: str | None, named: bool) -> Stamps:
+def _decode(source: Map, axis: xr.DataArray, dim: str | None, named: bool) -> TimeAxis:
     notes = {**axis.encoding, **axis.attrs}
     units = " ".join(str(axis.attrs.get("units", "")).lower().split())
     marked = "climatology" in notes or "modulo" in notes
     values, numeric = axis.to_numpy(), axis.dtype.kind in "iuf"
+    if not numeric and set(map(str, values)) <= set(_SEASONS):
+        return _seasons(dim, np.array([_SEASONS[str(each)] for each in values]))
     if numeric and not np.isfinite(values).all():
         raise InputError(f"its axis {axis.name!r} has a missing date. Give every layer one.")
     if numeric and " since " not in units:
@@ -139,24 +158,31 @@ def _decode(source: Map, axis: xr.DataArray, dim: str | None, named: bool) -> St
         if sides.dtype.kind in "iuf" and not (numeric and np.isfinite(sides).all()):
             sides = None
     if numeric and (epoch := _MONTHS_SINCE.fullmatch(units)):
-        if sides is not None and np.ptp(sides, axis=0).max() > 1.1:
-            raise _too_long(str(notes["bounds"]), 30.4 * np.ptp(sides, axis=0).max())
+        lasts = np.nan if sides is None else MONTH_DAYS * np.ptp(sides, axis=0)
+        _check_lengths(lasts, str(notes.get("bounds")))
         year, month, day = (int(part or 1) for part in epoch.groups())
-        months = (values if sides is None else sides.mean(axis=0)).astype(np.float64)
-        months = months + 12 * (year - 1970) + month - 1 + (day - 1) / 31
-        whole = np.floor(months + 1e-3)
+        count = (values if sides is None else sides.mean(axis=0)).astype(np.float64)
+        count = count + calendar.month_number(year, month) + (day - 1) / 31
+        whole = np.floor(count + 1e-3)
         source.guesses.append(f"its time in {units!r} is counted in calendar months.")
-        days = 30 * (months - whole).clip(0)
-        return Stamps(dim, whole.astype(np.int64), days, np.full(len(days), 30.0), marked)
-    if sides is not None:
+        days, length = 30 * (count - whole).clip(0), np.full(len(count), 30.0)
+        return TimeAxis(dim, whole.astype(np.int64), days, length, marked, lasts=lasts)
+    if sides is not None and bounds is not None:
         # Some models stamp a month's mean at the start of the next month. The bounds tell.
-        start, end = (_dates(side, axis, source) for side in sides)
+        own = bounds.attrs.get("units", "")
+        counted = axis.assign_attrs(units=own) if " since " in str(own) else axis
+        start, end = (_dates(side, counted, source) for side in sides)
         if (start != end).all():
             return _middles(dim, start, end, str(notes["bounds"]))
-    return _stamps(dim, _dates(values, axis, source))._replace(marked=marked)
+    found = _from_dates(dim, _dates(values, axis, source))._replace(marked=marked)
+    if bounds is None and notes.get("bounds") and not marked:
+        origin = _EPOCH.fullmatch(str(notes.get("units")))
+        first = int(calendar.month_number(*map(int, origin.groups()))) if origin else None
+        return found._replace(lost_bounds=str(notes["bounds"]), epoch=first)
+    return found
 
 
-def _plain_numbers(source: Map, axis: xr.DataArray, dim: str | None, named: bool) -> Stamps:
+def _plain_numbers(source: Map, axis: xr.DataArray, dim: str | None, named: bool) -> TimeAxis:
     """Read an axis with no epoch: months of the year, or dates written as 202003 or 20200315."""
     values, name = axis.to_numpy().astype(np.float64), str(axis.name)
     whole = values.astype(np.int64)
@@ -168,13 +194,15 @@ def _plain_numbers(source: Map, axis: xr.DataArray, dim: str | None, named: bool
                 f"{values.max():g}. A climatology needs each month from 1 to 12 once."
             )
         return _in_months(dim, whole - 1)._replace(marked=True)
+    if name.lower() == "quarter" and set(values) <= {1, 2, 3, 4}:
+        return _seasons(dim, 3 * whole - 2)
     for digits, form in ((6, "%Y%m"), (8, "%Y%m%d")):
         if (np.char.str_len(whole.astype(str)) == digits).all():
             dates = pd.to_datetime(whole.astype(str), format=form, errors="coerce")
             if not dates.hasnans and dates.year.min() >= 1800 and dates.year.max() <= 2200:
                 source.guesses.append(f"its axis {name!r} is read as dates in the form {form}.")
                 dates = dates + pd.to_timedelta(values - whole, unit="D")
-                return _stamps(dim, dates.to_numpy(object))
+                return _from_dates(dim, dates.to_numpy(object))
     raise _undecodable(axis, f" If it counts months, pass axes={{'time': {name!r}}}." * twelve)
 
 
@@ -199,18 +227,22 @@ def _dates(values: NDArray, axis: xr.DataArray, source: Map) -> NDArray[np.objec
     """Return values of an axis, or of its bounds, as datetimes of any calendar."""
     if values.dtype.kind in "iuf":
         units = str(axis.attrs["units"]).strip()
-        calendar = str(axis.attrs.get("calendar", axis.attrs.get("calendar_type", ""))).lower()
-        calendar = _CALENDARS.get(calendar.strip(), calendar.strip())
-        if _YEAR_ZERO.fullmatch(units) and calendar in ("standard", "gregorian"):
-            calendar = "proleptic_gregorian"
+        system = str(axis.attrs.get("calendar", axis.attrs.get("calendar_type", ""))).lower()
+        system = _CALENDARS.get(system.strip(), system.strip())
+        unit, _, origin = units.partition(" since ")
+        for names, (known, factor) in _OTHER_UNITS.items():
+            if re.fullmatch(names, unit.strip().lower()):
+                units, values = f"{known} since {origin}", np.round(values * factor, 6)
+        if _YEAR_ZERO.fullmatch(units) and system in ("standard", "gregorian"):
+            system = "proleptic_gregorian"
             source.guesses.append("its time counts from year 0, so Gregorian years are assumed.")
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", cftime.CFWarning)
                 zero = True if _YEAR_ZERO.fullmatch(units) else None
-                return np.asarray(cftime.num2date(values, units, calendar, has_year_zero=zero))
+                return np.asarray(cftime.num2date(values, units, system, has_year_zero=zero))
         except (ValueError, OverflowError, TypeError):
-            raise _undecodable(axis, f" Its calendar is {calendar!r}.") from None
+            raise _undecodable(axis, f" Its calendar is {system!r}.") from None
     if isinstance(values[0], cftime.datetime):
         return values
     start = parse_dates(values, lambda _: f"its axis {axis.name!r}").start
@@ -219,28 +251,35 @@ def _dates(values: NDArray, axis: xr.DataArray, source: Map) -> NDArray[np.objec
     return start.astype("M8[s]").astype(object)
 
 
-def _middles(dim: str | None, start: NDArray, end: NDArray, name: str) -> Stamps:
-    days = max(abs(span / datetime.timedelta(days=1)) for span in end - start)
-    if days > _LONGEST_DAYS:
-        raise _too_long(name, days)
-    return _stamps(dim, start + (end - start) / 2)._replace(exact=True)
+def _middles(dim: str | None, start: NDArray, end: NDArray, name: str) -> TimeAxis:
+    lasts = np.array([abs(span / datetime.timedelta(days=1)) for span in end - start])
+    _check_lengths(lasts, name)
+    return _from_dates(dim, start + (end - start) / 2)._replace(exact=True, lasts=lasts)
 
 
-def _too_long(name: str, days: float) -> InputError:
-    return _TooLongError(
-        f"by {name!r} a layer lasts {days:.0f} days. Give monthly means, or pass "
-        "kind='climatology' if each is a calendar month's mean, or kind='static' for one mean."
-    )
+def _check_lengths(days: NDArray | float, name: str) -> None:
+    usual = any((np.abs(days - MONTH_DAYS * n) < 5.5).all() for n in _LONG_LAYERS)
+    if np.max(days) > _LONGEST_DAYS and not usual:
+        raise _TooLongError(
+            f"by {name!r} a layer lasts {np.max(days):.0f} days. Give means of months, quarters or "
+            "years, or pass kind='climatology' if each is a calendar month's mean, or "
+            "kind='static' for one mean."
+        )
 
 
-def _stamps(dim: str | None, dates: NDArray[np.object_]) -> Stamps:
-    month = np.array([12 * (each.year - 1970) + each.month - 1 for each in dates], dtype=np.int64)
+def _from_dates(dim: str | None, dates: NDArray[np.object_]) -> TimeAxis:
+    month = calendar.month_number(*np.array([(each.year, each.month) for each in dates]).T)
     day = [d.day - 1 + (3600 * d.hour + 60 * d.minute + d.second) / 86400 for d in dates]
-    length = np.diff((month[:, None] + [0, 1]).astype("M8[M]").astype("M8[D]")).astype(float)[:, 0]
+    length = calendar.month_end(month) - calendar.month_start(month)
     if isinstance(dates[0], cftime.datetime):
         length = np.array([each.daysinmonth for each in dates], dtype=np.float64)
-    return Stamps(dim, month, np.array(day), length)
+    return TimeAxis(dim, month, np.array(day), length)
 
 
-def _in_months(dim: str | None, month: NDArray[np.int64]) -> Stamps:
-    return Stamps(dim, month, np.full(len(month), 15.0), np.full(len(month), 30.0), exact=True)
+def _in_months(dim: str | None, month: NDArray[np.int64]) -> TimeAxis:
+    middle, length = np.full(len(month), 15.0), np.full(len(month), 30.0)
+    return TimeAxis(dim, month, middle, length, exact=True, lasts=30.0)
+
+
+def _seasons(dim: str | None, middle: NDArray[np.int64]) -> TimeAxis:
+    return _in_months(dim, middle)._replace(marked=True, lasts=3 * MONTH_DAYS)

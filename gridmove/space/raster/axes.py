@@ -1,7 +1,8 @@
 """Which coordinates of a field are its horizontal and time axes, and where its cells lie."""
 
+import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,8 +12,8 @@ from gridmove.errors import InputError
 _EAST = {"degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"}
 _NORTH = {"degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"}
 _NAMES = {
-    "lon": {"lon", "longitude", "long", "lons", "nav_lon", "xt_ocean", "lon_rho"},
-    "lat": {"lat", "latitude", "lats", "nav_lat", "yt_ocean", "lat_rho"},
+    "lon": {"lon", "longitude", "long", "lons", "nav_lon", "xt_ocean", "geolon", "tlong", "ulong"},
+    "lat": {"lat", "latitude", "lats", "nav_lat", "yt_ocean", "geolat", "tlat", "ulat"},
     "x": {"x", "easting", "xc"},
     "y": {"y", "northing", "yc"},
     "time": {"time", "t", "date", "month", "months", "time_counter", "valid_time", "ocean_time"},
@@ -24,6 +25,9 @@ _STANDARD_NAMES = {
     "projection_y_coordinate": "y",
     "time": "time",
 }
+# Ocean models name the points of a staggered grid, as in lon_rho, geolat_c and nav_lon_grid_U.
+_STAGGERED = re.compile(r"(?:geo|nav_)?(lon|lat)_(?:rho|psi|(?:grid_)?[tuvcf])")
+_ROTATED = {"grid_longitude": "x", "grid_latitude": "y", "rlon": "x", "rlat": "y"}
 # How far a centre may lie from its even place, in steps: files often round their coordinates.
 _EVEN = 0.01
 
@@ -34,8 +38,8 @@ class Axes(NamedTuple):
     Attributes
     ----------
     x, y : str
-        One-dimensional coordinates: longitude and latitude, or projected x and y. Each is usually
-        a dimension too; ``field[axes.x].dims[0]`` always is.
+        Longitude and latitude, or projected x and y. They have one dimension each, unless the
+        field is curvilinear and has no others.
     time : str or None
         The time or month dimension, or a coordinate along it. None for a static field.
     projected : bool
@@ -54,7 +58,7 @@ def find_axes(source: xr.Dataset | xr.DataArray, named: Mapping[str, str] | None
     Parameters
     ----------
     source : xarray.Dataset or xarray.DataArray
-        A field on a rectangular grid. Its times may be decoded or not.
+        A field on rows and columns. Its times may be decoded or not.
     named : mapping, optional
         The user's own name for any of "lon", "lat", "x", "y" and "time".
 
@@ -66,17 +70,15 @@ def find_axes(source: xr.Dataset | xr.DataArray, named: Mapping[str, str] | None
     Raises
     ------
     InputError
-        If the horizontal axes are missing, two-dimensional or ambiguous.
+        If the horizontal axes are missing or ambiguous.
     """
     variables = source.variables if isinstance(source, xr.Dataset) else source.coords.variables
     found: dict[str, list[str]] = {role: [] for role in _NAMES}
     roles = {name: role for role, name in (named or {}).items()}
-    curvilinear = False
     for name, variable in variables.items():
         role = roles.get(str(name)) or role_of(str(name), variable)
         if role and variable.ndim == 1:
             found[role].append(str(name))
-        curvilinear |= role in ("lon", "lat") and variable.ndim > 1
     for role, names in found.items():
         chosen = [name for name in names if name in roles]
         found[role] = chosen or [name for name in names if name in source.dims] or names
@@ -95,10 +97,12 @@ def find_axes(source: xr.Dataset | xr.DataArray, named: Mapping[str, str] | None
                 "of points. Put the field on a rectangular grid first."
             )
         return Axes(found[x][0], found[y][0], times[0] if times else None, x == "x")
-    if curvilinear:
+    if planes := find_planes(variables, named):
+        return Axes(*planes, times[0] if times else None, False)
+    if any(x.ndim > 1 and role_of(str(key), x) in ("lon", "lat") for key, x in variables.items()):
         raise InputError(
-            "The field's longitudes and latitudes are two-dimensional (a curvilinear grid). "
-            "Regrid it to a rectangular lon/lat grid first, for example with `cdo remapbil`."
+            "The field is curvilinear, and needs both a longitude and a latitude of two "
+            "dimensions. Give both, and if need be name them, as in axes={'lon': 'X', 'lat': 'Y'}."
         )
     raise InputError(
         f"Cannot find longitude and latitude among the field's coordinates {list(source.coords)}. "
@@ -107,17 +111,48 @@ def find_axes(source: xr.Dataset | xr.DataArray, named: Mapping[str, str] | None
     )
 
 
+def find_planes(
+    variables: Mapping[Any, xr.Variable], named: Mapping[str, str] | None = None
+) -> tuple[str, str] | None:
+    """Return the names of the two-dimensional longitude and latitude, if there are both."""
+    named = named or {}
+    lon, lat = (
+        [
+            str(name)
+            for name, each in variables.items()
+            if each.ndim == 2
+            if (name == named[role] if role in named else role_of(str(name), each) == role)
+        ]
+        for role in ("lon", "lat")
+    )
+    if not (lon and lat):
+        return None
+    if len(lon) > 1 or len(lat) > 1:
+        raise InputError(
+            f"The field has several longitudes and latitudes ({', '.join(lon + lat)}). Name the "
+            f"pair, as in axes={{'lon': {lon[0]!r}, 'lat': {lat[0]!r}}}."
+        )
+    return lon[0], lat[0]
+
+
+def is_rotated(name: str, variable: xr.Variable) -> bool:
+    """Tell whether an axis says that it is in degrees about a rotated pole."""
+    return str(variable.attrs.get("standard_name", name.lower())) in _ROTATED
+
+
 def role_of(name: str, variable: xr.Variable) -> str | None:
     """Return which of "lon", "lat", "x", "y" and "time" a variable holds, if any."""
     units = str(variable.attrs.get("units", "")).strip().lower()
     standard_name = str(variable.attrs.get("standard_name", ""))
-    if standard_name in ("grid_longitude", "grid_latitude"):  # about a rotated pole
-        return None
+    if is_rotated(name, variable):
+        return _ROTATED[standard_name or name.lower()]
     if units in _EAST or units in _NORTH:
         return "lon" if units in _EAST else "lat"
     if standard_name in _STANDARD_NAMES:
         return _STANDARD_NAMES[standard_name]
     role = next((role for role, names in _NAMES.items() if name.lower() in names), None)
+    if staggered := _STAGGERED.fullmatch(name.lower()):
+        return staggered[1]
     if role is None and str(variable.attrs.get("long_name")).lower() in ("longitude", "latitude"):
         return str(variable.attrs["long_name"])[:3].lower()
     role = role or {"X": "x", "Y": "y", "T": "time"}.get(str(variable.attrs.get("axis")).upper())

@@ -8,10 +8,11 @@ from typing import Any, Self, TypeAlias
 
 from gridmove.errors import InputError
 
-_Marks: TypeAlias = float | Iterable[float]
-Missing: TypeAlias = _Marks | Mapping[str, _Marks] | None
+_FillValues: TypeAlias = float | Iterable[float]
+Missing: TypeAlias = _FillValues | Mapping[str, _FillValues] | None
 
 _ROLES = ("lon", "lat", "x", "y", "time")
+_DIRECTIONS = ("east", "north", "x", "y", "up", "down")
 
 
 @dataclass(frozen=True)
@@ -22,14 +23,24 @@ class Choices:
     axes: Mapping[str, str] = field(default_factory=dict)
     select: Mapping[str, Any] = field(default_factory=dict)
     missing: Any = None
+    directions: Mapping[str, str] = field(default_factory=dict)
     table: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def checked(cls, variables: Any, axes: Any, select: Any, missing: Any, **table: Any) -> Self:
+    def checked(
+        cls, variables: Any, axes: Any, select: Any, missing: Any, directions: Any, **table: Any
+    ) -> Self:
         """Return the keywords as a user gave them, or say what is wrong with one."""
         if variables is not None:
             variables = listed(variables)
-        axes, select = ({} if each is None else each for each in (axes, select))
+        axes, select, directions = ({} if x is None else x for x in (axes, select, directions))
+        if not isinstance(directions, Mapping) or any(
+            word not in _DIRECTIONS for word in directions.values()
+        ):
+            raise InputError(
+                f"directions is {directions!r}. Give one of {', '.join(_DIRECTIONS)} for a "
+                "variable, as in directions={'u': 'x', 'v': 'y'}."
+            )
         if not isinstance(axes, Mapping) or not all(
             role in _ROLES and isinstance(name, str) for role, name in axes.items()
         ):
@@ -44,15 +55,19 @@ class Choices:
                 f"select is {select!r}. Give one value for an axis, as in select={{'depth': 5}}."
             )
         if isinstance(missing, Mapping):
-            missing = {name: _marks(marks) for name, marks in missing.items()}
+            missing = {name: _fill_values(given) for name, given in missing.items()}
         elif missing is not None:
-            missing = _marks(missing)
-        return cls(variables, axes, select, missing, table)
+            missing = _fill_values(missing)
+        return cls(variables, axes, select, missing, directions, table)
 
     def check_names(self, seen: Collection[str], source: str, **others: Any) -> None:
         """Refuse a keyword that names something that no file has, since it would do nothing."""
         given = {"axes": list(self.axes.values()), "select": list(self.select)}
-        for keyword, value in {"missing": self.missing, **others}.items():
+        for keyword, value in {
+            "missing": self.missing,
+            "directions": self.directions,
+            **others,
+        }.items():
             given[keyword] = list(value) if isinstance(value, Mapping) else []
         for keyword, names in given.items():
             for name in names:
@@ -84,11 +99,11 @@ def unknown_name(name: object, names: list[str], source: str, what: str = "") ->
     )
 
 
-def _marks(given: Any) -> list[float]:
-    marks = list(given) if isinstance(given, Iterable) else [given]
-    if not all(isinstance(mark, Real) and not isinstance(mark, bool) for mark in marks):
+def _fill_values(given: Any) -> list[float]:
+    values = list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(value, Real) and not isinstance(value, bool) for value in values):
         raise InputError(
             f"missing is {given!r}. Give the numbers that mark land or a gap, as in missing=-999 "
             "or missing={'sst': [0, -999]}."
         )
-    return [float(mark) for mark in marks]
+    return [float(value) for value in values]

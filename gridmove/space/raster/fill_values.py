@@ -18,33 +18,33 @@ def is_temperature(name: str, attrs: dict) -> bool:
     return any(_TEMPERATURE.search(str(each).lower()) for each in names)
 
 
-def refuse_marks(
+def refuse_undeclared(
     block: NDArray[np.float64], temperature: bool, scale: float = 1, offset: float = 0
 ) -> None:
-    """Ask about a usual mark that lies far from every other value."""
+    """Ask about a usual fill value that lies far from every other value."""
     values = block[~np.isnan(block)]
     if values.size == 0:
         return
     usual = np.r_[_USUAL, -_USUAL, -1000]
     usual = np.r_[usual, offset + scale * np.array([-32768, -32767, 32767, -9999, -999])]
-    for mark in (values.min(), values.max()):
-        if not np.isclose(mark, usual, rtol=1e-6, atol=0).any():
+    for fill in (values.min(), values.max()):
+        if not np.isclose(fill, usual, rtol=1e-6, atol=0).any():
             continue
-        others = values[values != mark]
+        others = values[values != fill]
         if others.size == 0:
-            lone = mark != -1000 and not 0 < mark < 100  # a flat sea bed, or a percentage
+            lone = fill != -1000 and not 0 < fill < 100  # a flat sea bed, or a percentage
         else:  # a depth may be -999 too, but then other depths are near it
-            lone = np.abs(others - mark).min() > max(1.5 * np.ptp(others), 0.1 * abs(mark))
+            lone = np.abs(others - fill).min() > max(1.5 * np.ptp(others), 0.1 * abs(fill))
         if lone:
-            raise _question(mark)
+            raise _question(fill)
     if temperature and (zeros := np.count_nonzero(values == 0)) > 1:
         near = np.count_nonzero(np.abs(values) <= 1) - zeros
         if zeros > 5 * near and values.max() > 5:
             raise _question(0)
 
 
-def _question(mark: float) -> InputError:
+def _question(fill: float) -> InputError:
     return InputError(
-        f"it holds {mark:.7g}, which looks like a mark for land or a gap. If so, pass "
-        f"missing={mark:.7g}, or add it to that list. If it is a real value, pass missing=[]."
+        f"it holds {fill:.7g}, which looks like a fill value for land or a gap. If so, pass "
+        f"missing={fill:.7g}, or add it to that list. If it is a real value, pass missing=[]."
     )

@@ -8,17 +8,21 @@ import xarray as xr
 
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.space.bounds import require_room
-from gridmove.space.projection import km_per_crs_unit, projected_crs
+from gridmove.space.distance import KM_PER_DEGREE
+from gridmove.space.projection import projected_crs
+from gridmove.space.raster import georeference
 from gridmove.space.raster.axes import even_edges
 from gridmove.space.raster.choices import Choices
-from gridmove.space.raster.sources import list_sources, name_of
-from gridmove.space.raster.variables import Map, UnreadableError, check_found, map_names
+from gridmove.space.raster.coordinates import UnreadableError
+from gridmove.space.raster.curvilinear import Curvilinear
+from gridmove.space.raster.sources import TableReader, list_sources, name_of
+from gridmove.space.raster.variables import Doubt, Map, check_found, map_names
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
-_KM = {"m": 1e-3, "meter": 1e-3, "metre": 1e-3, "km": 1.0, "kilometer": 1.0, "kilometre": 1.0}
 _VALUES_AT_ONCE = 4_000_000
+_STEPS = np.r_[1 / np.array([1000, 500, 200, 100, 50, 30, 20, 12, 8, 6, 4, 3, 2, 1]), 1.5, 2, 3, 5]
 
 
 class Mask(NamedTuple):
@@ -30,16 +34,22 @@ class Mask(NamedTuple):
     crs: "CRS | None"
 
 
-def read_mask(source: Any, crs: Any = None, choices: Choices | None = None) -> Mask:
+def read_mask(
+    source: Any,
+    crs: Any = None,
+    choices: Choices | None = None,
+    read_table: TableReader | None = None,
+) -> Mask:
     """Return the cells of a source of fields. Sea is where every variable has a value."""
     choices = choices or Choices()
     if isinstance(source, xr.DataArray) and source.name is None:
         source = source.rename("field")
-    sources = list_sources(source, choices)
+    sources = list_sources(source, choices, read_table)
     masks: dict[str, Mask] = {}
     found: list[str] = []
     unread: dict[str, str] = {}
     seen: set[str] = set()
+    curved: Mask | None = None
     for each in sources:
         with each.open() as dataset:
             seen |= set(map(str, (*dataset.variables, *dataset.dims)))
@@ -52,7 +62,12 @@ def read_mask(source: Any, crs: Any = None, choices: Choices | None = None) -> M
                     if choices.variables is not None and name not in choices.variables:
                         continue
                     try:
-                        _add(masks, name, _mask(Map(dataset, name, choices), crs))
+                        one = Map(dataset, name, choices)
+                        mask, regridded = _mask(one, crs, curved)
+                        curved = curved or (mask if regridded else None)
+                        _add(masks, name, mask)
+                        for doubt in {x for x in one.guesses if isinstance(x, Doubt)}:
+                            warnings.warn(f"{what}: {doubt}", GridmoveWarning, stacklevel=3)
                     except UnreadableError as error:
                         unread[name] = f"Cannot use {what}: {error}"
             except InputError as error:
@@ -103,22 +118,52 @@ def _common(masks: dict[str, Mask]) -> Mask:
     return first._replace(sea=sea)
 
 
-def _mask(found: Map, crs: Any) -> Mask:
+def _mask(found: Map, crs: Any, like: Mask | None) -> tuple[Mask, bool]:
+    """Return a variable's cells, and whether they stand in for curved ones, as `like` does."""
     x, y = found.x, found.y
-    x_edges, columns = even_edges(x.to_numpy(), str(x.name), longitude=not found.projected)
-    y_edges, rows = even_edges(y.to_numpy(), str(y.name))
-    require_room(x.size, y.size)
-    if found.projected:
-        crs = projected_crs(stated_crs(found.dataset) if crs is None else crs)
-        x_edges, y_edges = x_edges * km_per_unit(x, crs), y_edges * km_per_unit(y, crs)
-    elif crs is not None:
+    known = found.projected and not found.rotated and (crs or georeference.own_crs(found))
+    if not known and crs is None and (centres := georeference.centres(found)) is not None:
+        return _straightened(Curvilinear(*centres), _ever_filled(found), like), True
+    if crs is not None and not known:
         raise InputError(
             "crs= was given, but the field is on longitude and latitude. Leave crs out, or use "
             "Grid.from_bounds(crs=...) for a projected grid."
         )
+    x_edges, columns = even_edges(x.to_numpy(), str(x.name), longitude=not found.projected)
+    y_edges, rows = even_edges(y.to_numpy(), str(y.name))
+    require_room(x.size, y.size)
+    if found.projected:
+        crs = projected_crs(georeference.stated_crs(found) if crs is None else crs)
+        x_edges = x_edges * georeference.km_per_unit(x, crs)
+        y_edges = y_edges * georeference.km_per_unit(y, crs)
     else:
         y_edges, rows = _short_of_the_poles(y_edges, rows, str(y.name))
-    return Mask(x_edges, y_edges, _ever_filled(found)[np.ix_(rows, columns)], crs)
+    return Mask(x_edges, y_edges, _ever_filled(found)[np.ix_(rows, columns)], crs), False
+
+
+def _straightened(source: Curvilinear, filled: np.ndarray, like: Mask | None) -> Mask:
+    """Return lon/lat cells about as large as a curved source's, with its sea at their centres."""
+    x_edges, y_edges = like[:2] if like else _edges_around(source)
+    require_room(len(x_edges), len(y_edges))
+    lon, lat = np.meshgrid(*((edges[1:] + edges[:-1]) / 2 for edges in (x_edges, y_edges)))
+    place = source.locate(lon.ravel(), lat.ravel())[0]
+    sea = ~np.isnan(place[:, 0])
+    sea[sea] = filled.ravel()[source.cell_at(place[sea])]
+    return Mask(x_edges, y_edges, sea.reshape(lon.shape), None)
+
+
+def _edges_around(source: Curvilinear) -> tuple[np.ndarray, np.ndarray]:
+    cells = np.flatnonzero(source.placed)
+    size = np.median(source.sizes_km(cells[:: len(cells) // 10_000 + 1])) / KM_PER_DEGREE
+    step = _STEPS[np.abs(np.log(_STEPS / size)).argmin()]
+    (west, east), lat = source.longitudes(), source.lat[source.placed]
+    if east - west > 360 - 3 * step:
+        west, east = -180, 180
+    x, y = (
+        step * np.arange(np.floor(low / step + 1e-6), np.ceil(high / step - 1e-6) + 1)
+        for low, high in ((west, east), (lat.min(), lat.max()))
+    )
+    return x, y
 
 
 def _short_of_the_poles(
@@ -143,7 +188,7 @@ def _short_of_the_poles(
 
 def _ever_filled(found: Map) -> np.ndarray:
     """Return where a field has a value at any time or depth, reading a little at a time."""
-    filled = np.zeros((found.y.size, found.x.size), dtype=bool)
+    filled = np.zeros([found.variable.sizes[dim] for dim in found.dims], dtype=bool)
     dims = sorted(found.other_dims, key=lambda dim: found.variable.sizes[dim])
     sizes = [found.variable.sizes[dim] for dim in dims]
     batch = max(1, _VALUES_AT_ONCE // filled.size)
@@ -152,35 +197,3 @@ def _ever_filled(found: Map) -> np.ndarray:
             part = dict(zip(dims, (*outer, slice(start, start + batch)), strict=False))
             filled |= ~np.isnan(found.load(part)).all(axis=0)
     return filled
-
-
-def stated_crs(dataset: xr.Dataset) -> Any:
-    """Return the projection that a dataset states, in a form that pyproj accepts."""
-    import pyproj
-
-    for attrs in (*(variable.attrs for variable in dataset.variables.values()), dataset.attrs):
-        for key in ("crs_wkt", "spatial_ref", "crs"):
-            if key in attrs:
-                return attrs[key]
-        if "grid_mapping_name" in attrs:
-            try:
-                return pyproj.CRS.from_cf(dict(attrs))
-            except (pyproj.exceptions.CRSError, KeyError) as error:
-                raise InputError(
-                    f"The field's grid mapping cannot be read ({error}). Pass crs= to "
-                    "Grid.from_fields."
-                ) from None
-    raise InputError(
-        "The field is on x and y and does not state its projection. Pass crs= to "
-        "Grid.from_fields, or axes={'lon': 'x', 'lat': 'y'} if they are degrees."
-    )
-
-
-def km_per_unit(axis: xr.DataArray, crs: "CRS") -> float:
-    """Return the km in one unit of a projected axis."""
-    units = str(axis.attrs.get("units", "")).strip().lower()
-    if not units:
-        return km_per_crs_unit(crs)
-    if units.removesuffix("s") not in _KM:
-        raise InputError(f"The axis {axis.name!r} is in {units!r}. Give it in 'm' or 'km'.")
-    return _KM[units.removesuffix("s")]

@@ -11,9 +11,10 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from gridmove.errors import InputError
+from gridmove.space.cells import Cells
 from gridmove.space.distance import KM_PER_DEGREE
-from gridmove.space.grid import Grid
 from gridmove.space.raster.axes import even_edges, most_repeats
+from gridmove.space.raster.curvilinear import Curvilinear, unit_vectors
 
 # Positions closer than this share of a step are the same: files hold coordinates as float32.
 _SAME = 2e-3
@@ -22,6 +23,7 @@ _REACH_STEPS, _REACH_KM = 3, 100.0
 _HOLE = 4
 _POINTS_AT_ONCE = 500_000
 _BYTES_PER_WEIGHT = 64
+_BYTES_PER_CURVED_CELL = 160
 
 
 class Regridded(NamedTuple):
@@ -42,7 +44,8 @@ class Regridder:
     ----------
     x, y : array_like
         The centres of the source's columns and rows, ascending or descending: degrees east, in any
-        convention, and degrees north.
+        convention, and degrees north. For a curvilinear source, those of every cell, by row and
+        column.
     grid : Grid
         The grid to fill.
     projected : bool
@@ -62,35 +65,20 @@ class Regridder:
         self,
         x: ArrayLike,
         y: ArrayLike,
-        grid: Grid,
+        grid: Cells,
         projected: bool = False,
         reserve: Callable[[float], None] | None = None,
     ) -> None:
         self.grid = grid
-        grid_km = grid.km_per_unit
-        source_km = 1.0 if projected else KM_PER_DEGREE
-        scale = grid_km / source_km
-        across = _Axis(x, "x" if projected else "longitude", grid.step_x * scale)
-        up = _Axis(y, "y" if projected else "latitude", grid.step_y * scale)
-        if reserve is not None:
-            per_cell = (grid.step_x * scale / across.step + 2) * (grid.step_y * scale / up.step + 2)
-            n_weights = min(per_cell * grid.n_cells, 4 * (across.size * up.size + grid.n_cells))
-            reserve(_BYTES_PER_WEIGHT * n_weights)
-        if projected or grid.crs is None:
-            at_x, at_y = grid.x[grid.columns], grid.y[grid.rows]
-            along_x = across.weights(grid.x, grid.x_edges)[grid.columns]
-            along_y = up.weights(grid.y, grid.y_edges)[grid.rows]
-            weights = _row_products(along_y, along_x)
+        if np.ndim(x) == 2:
+            if reserve is not None:
+                reserve(_BYTES_PER_CURVED_CELL * np.size(x))
+            source = Curvilinear(np.asarray(x), np.asarray(y))
+            weights, self.inside, step_km = source.weights(grid)
+            _check_inside(self.inside, str(source), grid.lon, grid.lat)
         else:
-            at_x, at_y = grid.lon, grid.lat
-            weights = _projected_weights(across, up, grid)
-        self.inside = across.holds(at_x) & up.holds(at_y)
-        if not self.inside.any():
-            raise InputError(
-                f"it spans {across} and {up}, which misses the grid's cells at {at_x.min():g} to "
-                f"{at_x.max():g} and {at_y.min():g} to {at_y.max():g}. Give a field of that region."
-            )
-        row, column = np.divmod(weights.indices, across.size)
+            weights, self.inside, step_km = _rectangular(x, y, grid, projected, reserve)
+        row, column = np.divmod(weights.indices, np.shape(x)[-1])
         self.rows = slice(int(row.min()), int(row.max()) + 1)
         self.columns = slice(int(column.min()), int(column.max()) + 1)
         height, width = row.max() - row.min() + 1, column.max() - column.min() + 1
@@ -99,9 +87,7 @@ class Regridder:
             (weights.data, place, weights.indptr), shape=(grid.n_cells, height * width)
         )
         self._copies = np.flatnonzero(np.diff(weights.indptr) == 1)
-        step_km = max(
-            max(across.step, up.step) * source_km, max(grid.step_x, grid.step_y) * grid_km
-        )
+        step_km = max(step_km, max(grid.step_x, grid.step_y) * grid.km_per_unit)
         self._reach_km = max(_REACH_STEPS * step_km, _REACH_KM)
         self._donors = _Donors(grid)
 
@@ -127,6 +113,43 @@ class Regridder:
                 values[i] = values[i, donor]
                 filled[i], far[i] = gaps, km > self._reach_km
         return Regridded(values, filled, far)
+
+
+def _rectangular(
+    x: ArrayLike,
+    y: ArrayLike,
+    grid: Cells,
+    projected: bool,
+    reserve: Callable[[float], None] | None,
+) -> tuple[sparse.csr_array, NDArray[np.bool_], float]:
+    """Return the weights, which sea cells are inside the source, and its step in km."""
+    source_km = 1.0 if projected else KM_PER_DEGREE
+    scale = grid.km_per_unit / source_km
+    across = _Axis(x, "x" if projected else "longitude", grid.step_x * scale)
+    up = _Axis(y, "y" if projected else "latitude", grid.step_y * scale)
+    if reserve is not None:
+        per_cell = (grid.step_x * scale / across.step + 2) * (grid.step_y * scale / up.step + 2)
+        n_weights = min(per_cell * grid.n_cells, 4 * (across.size * up.size + grid.n_cells))
+        reserve(_BYTES_PER_WEIGHT * n_weights)
+    if projected or grid.crs is None:
+        at_x, at_y = grid.x[grid.columns], grid.y[grid.rows]
+        along_x = across.weights(grid.x, grid.x_edges)[grid.columns]
+        along_y = up.weights(grid.y, grid.y_edges)[grid.rows]
+        weights = _row_products(along_y, along_x)
+    else:
+        at_x, at_y = grid.lon, grid.lat
+        weights = _projected_weights(across, up, grid)
+    inside = across.holds(at_x) & up.holds(at_y)
+    _check_inside(inside, f"{across} and {up}", at_x, at_y)
+    return weights, inside, max(across.step, up.step) * source_km
+
+
+def _check_inside(inside: NDArray[np.bool_], extent: str, x: NDArray, y: NDArray) -> None:
+    if not inside.any():
+        raise InputError(
+            f"it spans {extent}, which misses the grid's cells at {x.min():g} to {x.max():g} and "
+            f"{y.min():g} to {y.max():g}. Give a field of that region."
+        )
 
 
 class _Axis:
@@ -253,7 +276,7 @@ def _row_products(along_y: sparse.csr_array, along_x: sparse.csr_array) -> spars
     return sparse.csr_array((along_y.data[j] * along_x.data[i], place, starts), shape=shape)
 
 
-def _projected_weights(across: _Axis, up: _Axis, grid: Grid) -> sparse.csr_array:
+def _projected_weights(across: _Axis, up: _Axis, grid: Cells) -> sparse.csr_array:
     """Return weights from a lon/lat source to projected cells, whose sides it does not follow."""
     cosine = np.cos(np.radians(np.median(np.abs(grid.lat))))
     source_area = across.step * up.step * cosine * KM_PER_DEGREE**2
@@ -279,10 +302,8 @@ def _projected_weights(across: _Axis, up: _Axis, grid: Grid) -> sparse.csr_array
 class _Donors:
     """Finds the nearest cell that has a value: by water, or in a straight line if none leads."""
 
-    def __init__(self, grid: Grid) -> None:
-        lon, lat = np.radians(grid.lon), np.radians(grid.lat)
-        unit = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-        self._points = unit * np.degrees(KM_PER_DEGREE)
+    def __init__(self, grid: Cells) -> None:
+        self._points = unit_vectors(grid.lon, grid.lat) * np.degrees(KM_PER_DEGREE)
         side, cell = np.nonzero(grid.neighbours >= 0)
         other = grid.neighbours[side, cell]
         km = np.linalg.norm(self._points[cell] - self._points[other], axis=1)

@@ -17,18 +17,25 @@ from zipfile import BadZipFile
 import pandas as pd
 import xarray as xr
 
+from gridmove._core.signals import uninterrupted
 from gridmove.errors import InputError
+from gridmove.space.raster import dym
 from gridmove.space.raster.choices import Choices
+from gridmove.space.raster.zarr_store import open_zarr
 
-_One: TypeAlias = str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame
+_One: TypeAlias = str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
 FieldSource: TypeAlias = _One | Sequence[_One]
 TableReader: TypeAlias = Callable[[Any, Choices], "Source"]
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".nc.gz")
-_NETCDF_STARTS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
+_STARTS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF", dym.START)
+_ZARR_FILES = ("zarr.json", ".zgroup", ".zmetadata")
 _OTHER_FORMATS = (".grib", ".grb", ".grib2", ".grb2", ".tif", ".tiff", ".hdf", ".mat")
-_table_readers: list[TableReader] = []
+_OPENERS: dict[str, Callable[[Any], xr.Dataset]] = {
+    "NetCDF": partial(xr.open_dataset, engine="netcdf4", decode_cf=False, cache=False),
+    "Zarr": open_zarr,
+    "DYM": dym.open_dym,
+}
 
 
 class Source(NamedTuple):
@@ -44,17 +51,14 @@ class Source(NamedTuple):
         return cls(name, lambda: nullcontext(dataset), tuple(guesses))
 
 
-def reads_tables(reader: TableReader) -> TableReader:
-    """Register the reader of long tables, which lives in a layer that this one cannot import."""
-    _table_readers[:] = [reader]
-    return reader
+def list_sources(source: Any, choices: Choices, read_table: TableReader | None) -> list[Source]:
+    """Return the parts of a path, pattern, folder, Dataset, DataArray, table or list of those.
 
-
-def list_sources(source: Any, choices: Choices) -> list[Source]:
-    """Return the parts of a path, pattern, folder, Dataset, DataArray, table or list of those."""
+    Tables are read in a layer that this one cannot import, so the caller passes their reader.
+    """
     many = isinstance(source, list | tuple | set | Iterator)
     items = sorted(source, key=str) if isinstance(source, set) else source if many else [source]
-    sources = [each for item in items for each in _expand(item, choices)]
+    sources = [each for item in items for each in _expand(item, choices, read_table or _no_table)]
     if not sources:
         raise InputError("The list of field files is empty. Check the folder or the pattern.")
     return sources
@@ -68,34 +72,39 @@ def name_of(sources: Sequence[Source]) -> str:
 
 
 def is_gridded(path: Path) -> bool:
-    """Tell whether a path is a NetCDF file or a Zarr store, by its name or else its contents."""
-    if path.name.lower().endswith((*NETCDF_SUFFIXES, ".zarr", ".zarr.zip")) or _is_zarr(path):
-        return True
+    """Tell whether a path is NetCDF, Zarr or DYM, by its name or else its contents."""
+    suffixes = (*NETCDF_SUFFIXES, ".zarr", ".zarr.zip", ".dym")
+    return path.name.lower().endswith(suffixes) or _is_zarr(path) or _start(path) in _STARTS
+
+
+def _start(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            return file.read(4) in _NETCDF_STARTS
+            return file.read(4)
     except OSError:
-        return False
+        return b""
 
 
-def _expand(item: Any, choices: Choices) -> list[Source]:
+def _no_table(item: Any, choices: Choices) -> Source:
+    raise InputError("Give this field as NetCDF, Zarr or an xarray Dataset, not as a table.")
+
+
+def _expand(item: Any, choices: Choices, read_table: TableReader) -> list[Source]:
     if isinstance(item, xr.DataArray):
         if item.name is None:
             raise InputError("The DataArray has no name. Give it one, as with .rename('sst').")
         item = item.to_dataset()
     if isinstance(item, xr.Dataset):
         return [Source.in_memory("the fields dataset", item)]
-    if isinstance(item, pd.DataFrame):
-        return [_table_readers[0](item, choices)]
+    if isinstance(item, pd.DataFrame | pd.Series):
+        return [read_table(item, choices)]
     if not isinstance(item, str | os.PathLike):
         raise InputError(
             f"Cannot read fields from a {type(item).__name__}. Pass a path, an xarray Dataset or "
-            "DataArray, a pandas DataFrame, or a list of them."
+            "DataArray, a pandas DataFrame or Series, or a list of them."
         )
     return [
-        Source(path.name, partial(_open, path))
-        if is_gridded(path)
-        else _table_readers[0](path, choices)
+        Source(path.name, partial(_open, path)) if is_gridded(path) else read_table(path, choices)
         for path in _paths(Path(item).expanduser())
     ]
 
@@ -106,7 +115,7 @@ def _paths(path: Path) -> list[Path]:
         shown = (each for each in path.iterdir() if not each.name.startswith("."))
         found = sorted(each for each in shown if is_gridded(each))
         if not found:
-            raise InputError(f"The folder {path} holds no NetCDF file or Zarr store. Check it.")
+            raise InputError(f"The folder {path} holds no NetCDF, Zarr or DYM file. Check it.")
         return found
     found = [path] if path.exists() else _matches(path)
     if not found:
@@ -114,8 +123,8 @@ def _paths(path: Path) -> list[Path]:
     for each in found:
         if each.suffix.lower() in _OTHER_FORMATS and not is_gridded(each):
             raise InputError(
-                f"Cannot read {each.name}: fields must be NetCDF, Zarr or a table. Convert it, or "
-                "open it with xarray and pass the Dataset."
+                f"Cannot read {each.name}: fields must be NetCDF, Zarr, DYM or a table. Convert "
+                "it, or open it with xarray and pass the Dataset."
             )
     return found
 
@@ -128,7 +137,7 @@ def _matches(pattern: Path) -> list[Path]:
 
 
 def _is_zarr(path: Path) -> bool:
-    return any((path / mark).is_file() for mark in _ZARR_MARKS)
+    return any((path / name).is_file() for name in _ZARR_FILES)
 
 
 @contextmanager
@@ -136,6 +145,8 @@ def _open(path: Path) -> Iterator[xr.Dataset]:
     """Open a file with nothing decoded, so that a variable that is not needed cannot fail."""
     name = path.name.lower()
     form = "Zarr" if path.is_dir() or name.endswith(".zarr.zip") else "NetCDF"
+    if name.endswith(".dym") or _start(path) == dym.START:
+        form = "DYM"
     with ExitStack() as stack:
         try:
             store: Any = path
@@ -147,17 +158,14 @@ def _open(path: Path) -> Iterator[xr.Dataset]:
                 store = Path(stack.enter_context(tempfile.TemporaryDirectory())) / path.stem
                 with gzip.open(path) as packed, store.open("wb") as plain:
                     shutil.copyfileobj(packed, plain)
-            engine: dict[str, Any] = {"engine": form.lower().replace("netcdf", "netcdf4")}
-            if form == "Zarr":
-                engine["consolidated"] = False
-            with warnings.catch_warnings():
+            with uninterrupted(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # of variables that may never be read
-                dataset = xr.open_dataset(store, decode_cf=False, cache=False, **engine)
+                dataset = _OPENERS[form](store)
         except (OSError, ValueError, KeyError, EOFError, zlib.error, BadZipFile) as error:
             raise InputError(
                 f"Cannot read {path.name} as {form} ({error}). Check that the file is whole."
             ) from None
-        stack.enter_context(dataset)
+        stack.callback(uninterrupted()(dataset.close))
         if form == "NetCDF":
             _check_whole(store, dataset)
         yield dataset
@@ -165,9 +173,8 @@ def _open(path: Path) -> Iterator[xr.Dataset]:
 
 def _check_whole(path: Path, dataset: xr.Dataset) -> None:
     """Refuse a classic file that was cut short, whose lost values the library reads as zeros."""
-    with path.open("rb") as file:
-        if file.read(3) != b"CDF":
-            return
+    if not _start(path).startswith(b"CDF"):
+        return
     if path.stat().st_size < dataset.nbytes + _least_header(dataset):
         raise InputError(
             f"{path.name} is shorter than its header says, as after a broken download. Fetch it "
