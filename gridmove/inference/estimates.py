@@ -1,7 +1,6 @@
 """What every kind of fit says of its parameters."""
 
 from collections.abc import Callable
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -52,9 +51,14 @@ class Estimates:
     @property
     def smooths(self) -> pd.DataFrame:
         """By penalised term: its number of `coefficients`, its `strength` and its `edf`."""
-        columns = ["name", "coefficients", "strength", "edf"]
-        table = pd.DataFrame([asdict(each) for each in self.details.smooths], columns=columns)
-        return table.set_index("name").rename_axis("term")
+        columns = ["term", "coefficients", "strength", "edf"]
+        rows = [(x.name, len(x.coefficients), x.strength, x.edf) for x in self.details.smooths]
+        return pd.DataFrame(rows, columns=columns).set_index("term")
+
+    @property
+    def penalised(self) -> list[str]:
+        """The estimated coefficients of the penalised terms."""
+        return list(dict.fromkeys(name for x in self.details.smooths for name in x.coefficients))
 
     @property
     def undetermined(self) -> list[str]:
@@ -94,7 +98,7 @@ class Estimates:
     def remarks(self) -> list[str]:
         """Return what a summary should say of penalised terms, bounds and starts."""
         lines = [
-            f"{x.name}: {x.edf:.1f} effective degrees of freedom of {x.coefficients}, at a "
+            f"{x.name}: {x.edf:.1f} effective degrees of freedom of {len(x.coefficients)}, at a "
             f"strength of {x.strength:.3g}."
             for x in self.details.smooths
         ]

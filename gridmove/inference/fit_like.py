@@ -1,18 +1,18 @@
 """What helpers may read of a fit of tags. They take this, since `Fit` itself imports them."""
 
-from abc import ABC, abstractmethod
 from typing import Any
-
-import pandas as pd
 
 from gridmove.data.tags.conventional import Tags
 from gridmove.data.tags.tracks import Tracks
-from gridmove.inference.estimates import Estimates
+from gridmove.inference.any_fit import AnyFit
+from gridmove.likelihood.objective import Objective
 from gridmove.likelihood.observations.audit import Audit
+from gridmove.likelihood.observations.study import Observations
+from gridmove.likelihood.outcomes import tag_outcomes
 from gridmove.model.model import Model
 
 
-class FitLike(Estimates, ABC):
+class FitLike(AnyFit):
     """The estimates, with the model and data that gave them. `Fit` describes the attributes."""
 
     model: Model
@@ -21,7 +21,10 @@ class FitLike(Estimates, ABC):
     audit: Audit
     settings: dict[str, Any]
 
-    @property
-    @abstractmethod
-    def checks(self) -> pd.DataFrame:
-        """By check: whether it `passed`, a `message`, and if it did not, a `remedy`."""
+    def problem(self, threads: int | None = None) -> Objective:
+        """Return the likelihood that was minimised, newly prepared."""
+        return Objective(self.model, self.tags, self.tracks, **self.settings, threads=threads)
+
+    def outcomes(self) -> dict[str, Any]:
+        """Return what the likelihood gives the chances of. AIC compares fits that agree in all."""
+        return tag_outcomes(Observations(self.model, self.tags, self.tracks), self.settings)

@@ -11,13 +11,19 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from gridmove._core import validation
+from gridmove._core.calendar import months_of
 from gridmove._core.types import Floats
-from gridmove._core.wording import quote_all
 from gridmove.data.dates.parser import month_label
 from gridmove.errors import InputError
 from gridmove.plot import canvas
 from gridmove.plot.basemap import shade
-from gridmove.plot.report.sections import Block, Caution, Picture, Section, Table, section
+from gridmove.plot.report.sections import (
+    Block,
+    Picture,
+    Section,
+    estimates_blocks,
+    section,
+)
 from gridmove.population.ages import AgeFit
 from gridmove.population.ages.deaths import base_mortality
 from gridmove.population.ages.scenarios import Yield
@@ -64,7 +70,7 @@ def age_map(
     units, title = values.attrs.get("units", ""), ""
     if "time" in values.coords:
         values = values if "time" in values.dims else values.expand_dims("time")
-        own = values["time"].to_numpy().astype("M8[M]").astype(np.int64)
+        own = months_of(values["time"])
         chosen = own if months is None else canvas.listed_months(months)
         if len(absent := np.setdiff1d(chosen, own)):
             raise InputError(
@@ -221,11 +227,8 @@ def age_yield(found: Yield, *, ax: Axes | None = None) -> Axes:
 
 @section.register
 def _(fit: AgeFit) -> Section:
-    blocks: list[Block] = [fit.message if fit.converged else Caution(fit.message)]
-    if fit.undetermined:
-        blocks.append(Caution(f"The data cannot determine {quote_all(fit.undetermined)}."))
-    blocks += [
-        Table(fit.parameters.reset_index(), "Estimates, with 95% intervals."),
+    blocks: list[Block] = [
+        *estimates_blocks(fit),
         Picture(partial(age_depletion, fit), "Spawning biomass against that with no fishing."),
         Picture(partial(age_catch, fit), "Observed catch as points, and predicted as lines."),
         Picture(partial(age_curves, fit), "Selectivity by age."),

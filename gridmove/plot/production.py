@@ -1,5 +1,6 @@
 """Plots of a surplus production fit."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from gridmove._core.types import Floats
 from gridmove.errors import InputError
 from gridmove.plot.basemap import Frame, shade
 from gridmove.plot.canvas import BLUE, GREY, axes, band, from_zero, legend, listed_months, period
+from gridmove.plot.report.sections import Picture, Section, estimates_blocks, section
 from gridmove.population.production import ProductionFit
 
 _MAPS = ("biomass", "error", "process_error", "residual")
@@ -133,3 +135,14 @@ def _shade_mesh(
     drawn = ax.tripcolor(triangles, facecolors=colours, gid="cells", **style)
     ax.figure.colorbar(drawn, ax.inset_axes((1.02, 0, 0.03, 1)), label=label)
     return ax
+
+
+@section.register
+def _(fit: ProductionFit) -> Section:
+    pictures = [
+        Picture(partial(production_biomass, fit), "Total biomass, with its 95% interval."),
+        Picture(partial(production_catch, fit), "Logged catch as points, and fitted as a line."),
+        Picture(partial(production_map, fit), "Mean biomass."),
+        Picture(partial(production_map, fit, "residual"), "Mean residual of the catch."),
+    ]
+    return Section("Surplus production", [*estimates_blocks(fit), *pictures])

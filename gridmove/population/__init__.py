@@ -16,7 +16,12 @@ from gridmove.population.ages import (
 )
 from gridmove.population.origin.assignment import assign_origin, validate_origin
 from gridmove.population.origin.movement import count_movement, fitted_movement
-from gridmove.population.production import ProductionFit, SurplusProduction, fit_production
+from gridmove.population.production import (
+    ProductionFit,
+    SurplusProduction,
+    fit_production,
+    load_production_fit,
+)
 
 __all__ = [
     "AgeFit",
@@ -34,6 +39,7 @@ __all__ = [
     "fit_production",
     "fitted_movement",
     "load_age_fit",
+    "load_production_fit",
     "petersen",
     "read_compositions",
     "smooth_biomass",

@@ -8,10 +8,10 @@ _APART = 0.5  # in log-likelihood, between the ends of two starts that disagree
 
 @dataclass(frozen=True)
 class Smooth:
-    """A penalised term, with its effective degrees of freedom."""
+    """A penalised term, with its free coefficients and their effective degrees of freedom."""
 
     name: str
-    coefficients: int
+    coefficients: list[str]
     strength: float
     edf: float
 

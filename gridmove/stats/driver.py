@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +69,7 @@ def find_optimum(
         Is given each value.
     """
     run = _Search(problem, theta, free, watch)
-    penalties, cold = run.penalties, not strengths
+    penalties, cold, estimate = run.penalties, not strengths, not hold_strengths
     penalties.strengths = np.array([(strengths or {}).get(name, 1.0) for name in penalties.names])
     rugged = np.isin(np.flatnonzero(free), problem.rugged()) & search
     x, ends = np.zeros(free.sum()), []
@@ -78,7 +79,7 @@ def find_optimum(
             x, ends = explore(run.function, starts, np.flatnonzero(rugged), run.usual)
             cold, ends = False, [end - min(ends) for end in ends]
         found = minimise_penalised(
-            run.unpenalised, x, penalties, run.tidy, estimate=not hold_strengths, cold=cold
+            run.unpenalised, x, penalties, run.tidy, estimate=estimate, cold=cold
         )
     except ParameterError as error:
         raise ParameterError(f"The fit cannot begin at its start values. {error}") from None
@@ -86,9 +87,14 @@ def find_optimum(
         at_bounds, better = run.inspect(found, intervals, improve=left > 0)
         if better is None:
             break
-        found = minimise_penalised(
-            run.unpenalised, better, penalties, run.tidy, estimate=not hold_strengths, cold=False
-        )
+        try:
+            found = minimise_penalised(
+                run.unpenalised, better, penalties, run.tidy, estimate=estimate, cold=False
+            )
+        except ParameterError as error:  # a likelihood with an inner search may fail a second time
+            message = f"Not converged: a better point could not be followed. {error}"
+            found = replace(found, converged=False, message=message)
+            break
     return run.optimum(found, at_bounds, tuple(ends))
 
 
@@ -209,7 +215,9 @@ class _Search:
             along = end, profile.rises.tolist(), points, names[leans].tolist()
             records.append(Bound(str(names[j]), side, *along, self._whole(widening).tolist()))
         smooths = [
-            Smooth(name, len(own), float(strength), float(len(own) - shrinkage[own].sum()))
+            Smooth(
+                name, names[own].tolist(), float(strength), float(len(own) - shrinkage[own].sum())
+            )
             for name, own, strength in zip(
                 penalties.names, penalties.places, penalties.strengths, strict=True
             )

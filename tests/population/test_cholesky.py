@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import sparse, special
 
 import gridmove as gm
-from gridmove.population.matern import Matern
 from gridmove.stats.gmrf.cholesky import Cholesky, choose_solver
+from gridmove.stats.gmrf.matern import Matern
 from tests.population import solvers
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gridmove._core import validation
+from gridmove._core.calendar import month_dates
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats
 from gridmove.errors import InputError
@@ -25,8 +26,8 @@ def natural_mortality(fit: FitLike, lengths: Any, robust: bool) -> pd.DataFrame:
     """Return M at length. See `Fit.natural_mortality`."""
     form, names = _mortality(fit).curves[0]
     places, at = fit.model.places(names), _lengths(fit, lengths, [form])
-    log, se = with_errors(fit, lambda theta: form.log_curve(theta[places], at)[0], robust)
-    return pd.DataFrame({"length": at, **positive_columns(np.exp(log), se)})
+    columns = rate_columns(fit, lambda theta: form.log_curve(theta[places], at)[0], robust)
+    return pd.DataFrame({"length": at, **columns})
 
 
 def fishing_mortality(
@@ -70,9 +71,19 @@ def fishing_mortality(
         logs = np.log(np.where(fished, mean_maps(theta)[..., None], 1.0))
         return fished * (logs + log_curves(theta, at)[:, None, None])
 
-    log, se = with_errors(fit, log_f, robust)
+    columns = rate_columns(fit, log_f, robust)
     axes = {"fleet": mortality.fleets, "region": names, "time": as_dates(months), "length": at}
-    return tidy(axes, positive_columns(np.where(fished, np.exp(log), 0.0), se))
+    return tidy(axes, {name: np.where(fished, x, 0.0) for name, x in columns.items()})
+
+
+def rate_columns(
+    fit: FitLike, log_rate: Callable[[Floats], Floats], robust: bool
+) -> dict[str, Floats]:
+    """Return the columns for a rate, whose interval follows the profile from any bound."""
+    log, se = with_errors(fit, log_rate, robust)
+    with np.errstate(over="ignore"):
+        lower, upper = np.exp(fit.limits(log_rate, log, se))
+    return {"estimate": np.exp(log), "se": np.exp(log) * se, "lower": lower, "upper": upper}
 
 
 def with_errors(
@@ -99,7 +110,7 @@ def with_errors(
 
 def as_dates(months: Any) -> np.ndarray:
     """Return the first day of each month."""
-    return np.asarray(months).astype("M8[M]").astype("M8[s]")
+    return month_dates(months)
 
 
 def tidy(axes: dict[str, Any], columns: dict[str, Floats]) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from gridmove._core.wording import quote_all
 from gridmove.data.tables.table import read_table
 from gridmove.data.tags.conventional import Tags
 from gridmove.data.tags.tracks import Tracks
-from gridmove.errors import InputError
+from gridmove.errors import InputError, ParameterError
 from gridmove.inference.diagnostics.cohort_distances import cohort_distances
 from gridmove.inference.diagnostics.resolution import coarse_cells
 from gridmove.inference.fitting import fit_objective
@@ -25,6 +25,7 @@ from gridmove.model.terms.splines import spline_basis
 
 # Both fits see the same data, so chance alone moves them apart by much less than this.
 _MOST_ERRORS = 1.0
+_BETTER = 0.1  # in log-likelihood
 _REASONS = {
     "coast": "a coast. The Kalman filter puts fish on land or straight across it, where the grid "
     "turns them back. Trust the grid",
@@ -96,10 +97,14 @@ def cross_check(
 ) -> CrossCheck:
     """Fit both engines, and say where they disagree and why.
 
+    Each engine also starts from the other's estimates, so that a local optimum of one is not taken
+    for a difference between them.
+
     Parameters
     ----------
     model : Model or Fit
-        A grid fit stands for its model, data, priors and fixed values, and is not fitted again.
+        A grid fit stands for its model, data, priors and fixed values. It is kept unless the other
+        start finds a better optimum.
     tags, tracks, start, fixed, priors, progress, threads
         As in `fit`, for both engines.
     estimates : path, pandas.DataFrame or mapping, optional
@@ -124,15 +129,24 @@ def cross_check(
         fixed, priors = dict(grid.estimate[list(grid.fixed)]), grid.settings.get("priors")
     reading: dict[str, Any] = {"engine": "kalman", "interpolation": interpolation, "radius": radius}
     objective = Objective(model, tags, tracks, priors=priors, threads=threads, **reading)
+    other = None if estimates is None else _read_estimates(estimates, model, objective.names)
+    exact, notes = Objective(model, tags, tracks, priors=priors, threads=threads), []
+    given = grid is not None
+    grid = grid or fit_objective(exact, start, fixed, progress)
     own = None
-    if estimates is None:
-        own = fit_objective(objective, start, fixed, progress)
+    if other is None:
+        at_grid = [grid.estimate.to_numpy()]
+        own = fit_objective(objective, start, fixed, progress, others=at_grid, search=True)
         other = own.parameters
-    else:
-        other = _read_estimates(estimates, model, objective.names)
-    if grid is None:
-        exact = Objective(model, tags, tracks, priors=priors, threads=threads)
-        grid = fit_objective(exact, start, fixed, progress)
+    if (better := _restarted(exact, grid, other["estimate"], progress)) is not None:
+        notes.append(
+            f"From the Kalman estimates, the grid engine found an optimum that is better by "
+            f"{grid.nll - better.nll:.3g} than {'the fit given' if given else 'its first'}, and "
+            "that one is compared."
+        )
+        grid = better
+    if own is not None and (doubt := own.details.starts_message()):
+        notes.append(f"In the Kalman engine: {doubt}")
 
     table = grid.parameters[["estimate", "se"]].set_axis(["grid", "grid_se"], axis=1)
     table = table.assign(kalman=other["estimate"], kalman_se=other["se"])
@@ -141,7 +155,17 @@ def cross_check(
     theirs = table["kalman"].fillna(table["grid"]).to_numpy()
     cohorts = cohort_distances(objective, grid.estimate.to_numpy(), theirs)
     agree, findings = _findings(table, cohorts, grid, own)
-    return CrossCheck(table, _curves(table, grid, own), cohorts, findings, agree, grid, own)
+    return CrossCheck(table, _curves(table, grid, own), cohorts, findings + notes, agree, grid, own)
+
+
+def _restarted(exact: Objective, grid: Fit, start: pd.Series, progress: bool | None) -> Fit | None:
+    """Return the grid fit from other estimates, if it is clearly better."""
+    fixed = dict(grid.estimate[list(grid.fixed)])
+    try:
+        again = fit_objective(exact, dict(grid.estimate) | dict(start), fixed, progress)
+    except ParameterError:
+        return None
+    return again if again.aic < grid.aic - 2 * _BETTER else None
 
 
 def _read_estimates(source: Any, model: Model, names: list[str]) -> pd.DataFrame:

@@ -12,14 +12,17 @@ from gridmove.data.tags.conventional import Tags
 from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference import fitting
-from gridmove.inference.refits.replicates import Record, Where, outcome, run, status
+from gridmove.inference.any_fit import AnyFit
+from gridmove.inference.refits.refitting import outcome
+from gridmove.inference.refits.replicates import Record, Where, run, status
 from gridmove.inference.result import Fit
 from gridmove.likelihood.observations.study import Observations
+from gridmove.likelihood.outcomes import tag_outcomes
 from gridmove.model.model import Model
 
 
 def compare(
-    models: Mapping[str, Model | Fit] | Sequence[Model | Fit],
+    models: Mapping[str, Model | AnyFit] | Sequence[Model | AnyFit],
     tags: Tags | None = None,
     tracks: Tracks | None = None,
     *,
@@ -33,7 +36,8 @@ def compare(
     Parameters
     ----------
     models : mapping or list
-        Models or fits, by name. Those of a list are numbered.
+        Models or fits, by name. Those of a list are numbered. Age-structured and surplus production
+        models must be fitted first.
     tags, tracks : optional
         The data to fit models to. By default, those of the first fit among `models`.
     executor, client, progress
@@ -45,7 +49,8 @@ def compare(
     -------
     pandas.DataFrame
         A row for each `model`, best first: its number of estimated `parameters`, `aic`,
-        `delta_aic`, Akaike `weight`, `nll`, `converged` and `message`.
+        `delta_aic`, Akaike `weight`, `nll`, `converged` and `message`. With penalised terms there
+        is also `edf`, the effective number of parameters that AIC counts.
 
     Raises
     ------
@@ -56,9 +61,9 @@ def compare(
         raise InputError("Give models or fits by name, as in {'plain': fit, 'taxis': model}.")
     pairs = models.items() if isinstance(models, Mapping) else enumerate(models)
     named = {str(name): each for name, each in pairs}
-    fits = {name: each for name, each in named.items() if isinstance(each, Fit)}
-    if tags is None and tracks is None and fits:
-        first = next(iter(fits.values()))
+    fits = {name: each for name, each in named.items() if isinstance(each, AnyFit)}
+    first = next((each for each in fits.values() if isinstance(each, Fit)), None)
+    if tags is None and tracks is None and first is not None:
         tags, tracks = first.tags, first.tracks
     _check_alike(named, tags, tracks, keywords)
 
@@ -68,7 +73,8 @@ def compare(
     records = {name: _record(each) for name, each in fits.items()}
     records |= dict(zip(tasks, found, strict=True))
     table = pd.DataFrame({"model": list(named)})
-    for column in ("parameters", "aic"):
+    penalised = any(x.get("edf") != x.get("parameters") for x in records.values())
+    for column in ("parameters", *["edf"] * penalised, "aic"):
         table[column] = [records[name].get(column, np.nan) for name in named]
     table["delta_aic"] = table["aic"] - table["aic"].min()
     support = np.exp(-table["delta_aic"] / 2)
@@ -78,8 +84,9 @@ def compare(
     return table.sort_values("aic", kind="stable", ignore_index=True)
 
 
-def _record(fit: Fit) -> Record:
-    return outcome(fit) | {"parameters": len(fit.estimate) - len(fit.fixed), "aic": fit.aic}
+def _record(fit: AnyFit) -> Record:
+    count = len(fit.estimate) - len(fit.fixed)
+    return outcome(fit) | {"parameters": count, "edf": fit.edf, "aic": fit.aic}
 
 
 def _fit(shared: tuple, name: str, threads: int | None) -> Record:
@@ -89,49 +96,28 @@ def _fit(shared: tuple, name: str, threads: int | None) -> Record:
 
 
 def _check_alike(
-    named: Mapping[str, Model | Fit], tags: Tags | None, tracks: Tracks | None, keywords: Record
+    named: Mapping[str, Model | AnyFit], tags: Tags | None, tracks: Tracks | None, keywords: Record
 ) -> None:
-    facts = {}
+    facts, kinds = {}, {Fit if isinstance(x, Model) else type(x) for x in named.values()}
     for name, each in named.items():
-        if not isinstance(each, Model | Fit):
+        if not isinstance(each, Model | AnyFit):
             raise InputError(f"{name!r} is a {type(each).__name__}. Give a gm.Model or a fit.")
+        if len(kinds) > 1 and all(issubclass(kind, AnyFit) for kind in kinds):
+            raise InputError(
+                "Fits of tags, of ages and of surplus production are of different data, so their "
+                "likelihoods cannot be compared. Give those of one kind."
+            )
         with warnings.catch_warnings():
-            if isinstance(each, Fit):
+            if isinstance(each, AnyFit):
                 warnings.simplefilter("ignore", GridmoveWarning)  # it gave them when it was made
-                facts[name] = _outcomes(each.model, each.tags, each.tracks, each.settings)
+                facts[name] = each.outcomes()
             else:
-                facts[name] = _outcomes(each, tags, tracks, keywords)
+                facts[name] = tag_outcomes(Observations(each, tags, tracks), keywords)
     (first, ours), *others = facts.items()
     for name, theirs in others:
         for what in ours:
-            if ours[what] != theirs[what]:
+            if ours[what] != theirs.get(what):
                 raise InputError(
                     f"{first!r} and {name!r} differ in {what}, so their likelihoods cannot be "
                     "compared. Make that the same, or see its effect with gm.sensitivity."
                 )
-
-
-def _outcomes(model: Model, tags: Tags | None, tracks: Tracks | None, settings: Record) -> Record:
-    """Return all that decides which outcomes a likelihood gives the chances of."""
-    data, grid, mortality = Observations(model, tags, tracks), model.grid, model.mortality
-
-    def rows(part: Any, kept: Any, *names: str) -> bytes:
-        table = np.column_stack([getattr(part, name)[kept] for name in names]).astype(float)
-        return table[np.lexsort(table.T)].tobytes()  # whatever the order of the file
-
-    facts: Record = {
-        "their engine": settings.get("engine", "grid"),
-        "their priors": dict(settings.get("priors") or {}),
-        "their cells": (grid.x_edges.round(6).tolist(), grid.y_edges.round(6).tolist(), grid.crs),
-        "their land": grid.sea.tobytes(),
-        "their kind of likelihood": None if mortality is None else bool(mortality.conditional),
-        "their fleets": mortality and mortality.fleets,
-        "the recaptures that they use": data.tags
-        and rows(data.tags, data.tags.rows("used"), "count", "start", "end", "caught_cell"),
-        "the fixes that they use": data.tracks and rows(data.tracks, slice(None), "time", "x", "y"),
-    }
-    released = ("count", "time", "cell", "window", "horizon")
-    facts["their releases, mixing window or horizon"] = (
-        mortality and data.tags and rows(data.tags, data.tags.inside, *released)
-    )
-    return facts

@@ -10,20 +10,17 @@ import pandas as pd
 from gridmove._core import validation
 from gridmove._core.types import Ints
 from gridmove.errors import InputError
+from gridmove.inference.refits.refitting import changed_objective, checked_fit, outcome, refit
 from gridmove.inference.refits.replicates import (
     File,
     Record,
     Where,
     by_parameter,
-    checked_fit,
     identity,
-    outcome,
-    refit,
     run,
     status,
 )
 from gridmove.inference.result import Fit
-from gridmove.likelihood.objective import Objective
 from gridmove.likelihood.observations.study import Observations
 from gridmove.propagation.schedule import NONE
 
@@ -41,7 +38,7 @@ def bootstrap(
     """Refit to releases drawn with replacement. A release is all fish of one cell and time.
 
     Releases of conventional tags and of tracks are drawn separately. Knots, fixed parameters and
-    priors stay those of the fit.
+    priors stay those of the fit. The strengths of penalised terms are estimated again.
 
     Parameters
     ----------
@@ -160,14 +157,15 @@ def _draw(releases: _Releases, seeds: tuple[int, int], threads: int | None) -> R
     random = np.random.default_rng(list(seeds))
     drawn = np.concatenate([random.choice(group, len(group)) for group in releases.groups])
     data = releases.repeated(np.bincount(drawn, minlength=releases.count))
-    return outcome(refit(releases.fit, threads, **data))
+    return outcome(refit(releases.fit, changed_objective(releases.fit, threads, **data)))
 
 
 def _hold_out(releases: _Releases, held: list[int], threads: int | None) -> Record:
     fit, kept = releases.fit, ~np.isin(np.arange(releases.count), held)
-    trained = refit(fit, threads, **releases.repeated(kept.astype(np.int64)))
+    others = changed_objective(fit, threads, **releases.repeated(kept.astype(np.int64)))
+    trained = refit(fit, others, intervals=False)
     # Scored inside the whole study, whose share of excluded tags a small fold could not estimate.
-    whole = Objective(fit.model, fit.tags, fit.tracks, **fit.settings, threads=threads)
+    whole = fit.problem(threads)
     if missing := [name for name in whole.names if name not in trained.estimate]:
         raise InputError(f"The other releases say nothing of {missing[0]}. Use other folds.")
     clusters = whole.term_cluster

@@ -10,15 +10,13 @@ import pandas as pd
 
 from gridmove._core import validation
 from gridmove.errors import InputError
+from gridmove.inference.refits.refitting import changed_objective, checked_fit, outcome, refit
 from gridmove.inference.refits.replicates import (
     File,
     Record,
     Where,
     by_parameter,
-    checked_fit,
     identity,
-    outcome,
-    refit,
     run,
 )
 from gridmove.inference.result import Fit
@@ -118,4 +116,5 @@ def _vary(shared: tuple[Fit, Any], task: tuple[str, Any], threads: int | None) -
         start = start[~start.index.str.startswith("taxis.")]
     step = setting == "step"
     model = resized(fit.model, value, land) if step else _changed(fit.model, setting, value)
-    return outcome(refit(fit, threads, model=model, start=start))
+    objective = changed_objective(fit, threads, model=model)
+    return outcome(refit(fit, objective, start, search=True))

@@ -11,6 +11,7 @@ from gridmove._core import validation
 from gridmove._core.files import replacing
 from gridmove.data.dates.parser import month_label
 from gridmove.errors import InputError
+from gridmove.inference.any_fit import AnyFit
 from gridmove.inference.derived.predict import chosen_months
 from gridmove.inference.result import Fit
 from gridmove.plot.canvas import require_fit
@@ -18,18 +19,28 @@ from gridmove.plot.curves import diffusion_terms
 from gridmove.plot.report import meanings
 from gridmove.plot.report.checks import check_names, checks_section, residuals_section
 from gridmove.plot.report.page import page, rounded
-from gridmove.plot.report.sections import Block, Caution, Folded, Picture, Section, Table, section
+from gridmove.plot.report.sections import (
+    Block,
+    Caution,
+    Folded,
+    Picture,
+    ReportTable,
+    Section,
+    section,
+)
 
 _MOST_MAPS = 6  # of fleets, and of fields
 
 
-def report(fit: Fit, path: str | os.PathLike[str], *more: object, title: str | None = None) -> None:
+def report(
+    fit: AnyFit, path: str | os.PathLike[str], *more: object, title: str | None = None
+) -> None:
     """Write a fit's estimates, checks, maps and residuals as one self-contained HTML file.
 
     Parameters
     ----------
-    fit : Fit
-        From `fit` or `load_fit`.
+    fit : Fit, AgeFit or ProductionFit
+        The last two get the section that they would have among `more`.
     path : path
         The file. It is written all at once or not at all.
     *more
@@ -37,9 +48,16 @@ def report(fit: Fit, path: str | os.PathLike[str], *more: object, title: str | N
     title : str, optional
         The page's heading.
     """
-    require_fit(fit)
+    if not isinstance(fit, AnyFit):
+        require_fit(fit)
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is a {type(path).__name__}. Give a name such as 'report.html'.")
+    if not isinstance(fit, Fit):
+        with replacing(path) as draft:
+            sections = [section(result) for result in (fit, *more)]
+            text = page(str(title or sections[0].title), sections)
+            draft.write_text(text, encoding="utf-8", errors="replace")
+        return
     if title is None:
         title = f"Fish movement{' and mortality' * bool(fit.model.mortality)} from tags"
     with replacing(path) as draft:
@@ -91,6 +109,8 @@ def _in_short(fit: Fit, failed: list[str], misfits: list[str], robust: bool) -> 
         blocks.append(Caution(f"The fit did not converge. Do not use its estimates. {fit.message}"))
     if fit.undetermined:
         blocks.append(Caution(fit.undetermined_message()))
+    if doubt := fit.details.starts_message():
+        blocks.append(Caution(doubt))
     if failed:
         blocks.append(Caution(f"Checks that failed: {'; '.join(failed)}. Remedies follow."))
     else:
@@ -106,7 +126,7 @@ def _in_short(fit: Fit, failed: list[str], misfits: list[str], robust: bool) -> 
     else:
         caption += " There is no robust one, which needs more releases than estimated parameters."
     caption += f" The pictures show {'robust' if robust else 'plain'} intervals."
-    blocks.append(Table(meanings.main_estimates(fit), caption))
+    blocks.append(ReportTable(meanings.main_estimates(fit), caption))
     return Section("In short", [*blocks, *meanings.preferences(fit, robust)])
 
 
@@ -115,14 +135,18 @@ def _data(fit: Fit) -> Section:
     tables: list[Block] = []
     pictures: list[Block] = []
     if fit.tags is not None:
-        tables.append(Table(meanings.fates(audit.table, "Fish"), "Every tagged fish in the input."))
+        tables.append(
+            ReportTable(meanings.fates(audit.table, "Fish"), "Every tagged fish in the input.")
+        )
         caption = "Circles are releases, sized by their fish. Each arrow ends at a recapture."
         pictures.append(Picture(partial(plot.tags, fit), caption, wide=_is_wide(fit)))
         if fit.tags.table.dropna(subset="candidate_weight")["tag_id"].duplicated().any():
             caption = "Some tags could have come from any of several catches."
             pictures.append(Picture(partial(plot.candidates, fit), caption))
     if audit.tracks is not None:
-        tables.append(Table(meanings.fates(audit.tracks, "Fixes"), "Every position of the tracks."))
+        tables.append(
+            ReportTable(meanings.fates(audit.tracks, "Fixes"), "Every position of the tracks.")
+        )
         pictures.append(Picture(partial(plot.tracks, fit), "The tracks of electronic tags."))
     tables += meanings.changes(fit)
     fleets = model.mortality.fleets if model.mortality else ()
@@ -191,8 +215,7 @@ def _spread(fit: Fit) -> Picture:
         (lon, lat, date), which = first[["lon", "lat", "start"]], "the first track's start"
     grid, day = fit.model.grid, np.datetime64(date, "D")
     cell = grid.locate([lon], [lat]).cell[0]
-    ends = [np.datetime64(last + 1, "M").astype("M8[D]") for *_, last in fit.model.spans]
-    days = min([90, *(int((last - day).astype(int)) - 1 for last in ends)])
+    days = min([90, *(int(end) - int(day.astype(int)) - 1 for *_, end in fit.model.time_spans)])
     return Picture(
         partial(plot.release, fit, grid.lon[cell], grid.lat[cell], str(day), days),
         f"Where the model puts fish from {which}, by movement alone. The lines hold 50% and 95% "
@@ -220,9 +243,14 @@ def _mortality(fit: Fit, robust: bool) -> Section:
 
 def _details(fit: Fit) -> Section:
     blocks: list[Block] = [
-        Table(meanings.parameter_table(fit), "The parameters, on the scales that were fitted."),
-        Table(meanings.settings_table(fit), "What the fit assumed."),
+        ReportTable(
+            meanings.parameter_table(fit), "The parameters, on the scales that were fitted."
+        ),
+        ReportTable(meanings.settings_table(fit), "What the fit assumed."),
     ]
+    if len(fit.smooths):
+        caption = "Penalised terms. AIC counts their effective degrees of freedom (edf)."
+        blocks.insert(1, ReportTable(fit.smooths.reset_index(), caption))
     parts = fit.model.fields, fit.tracks
     if guesses := [guess for part in parts for guess in getattr(part, "guesses", ())]:
         blocks.append(Folded("How the inputs were read", guesses))

@@ -17,6 +17,7 @@ from typing import TypeAlias
 import pandas as pd
 
 from gridmove.errors import InputError
+from gridmove.inference.any_fit import AnyFit
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Picture:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ReportTable:
     """Rows under the frame's column names, without its index. Numbers are rounded for reading."""
 
     frame: pd.DataFrame
@@ -51,7 +52,7 @@ class Folded:
     blocks: Sequence["Block"]
 
 
-Block: TypeAlias = str | Picture | Table | Caution | Folded
+Block: TypeAlias = str | Picture | ReportTable | Caution | Folded
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,17 @@ class Section:
     blocks: Sequence[Block]
 
 
+def estimates_blocks(fit: AnyFit) -> list[Block]:
+    """Return what opens the section of any kind of fit: its checks, and then its estimates."""
+    checks = fit.checks
+    failed = checks[~checks["passed"]]
+    return [
+        f"{fit.message} {len(checks) - len(failed)} of {len(checks)} checks passed.",
+        *(Caution(f"Failed: {row.message} Remedy: {row.remedy}") for row in failed.itertuples()),
+        ReportTable(fit.parameters.reset_index(), "Estimates, with 95% intervals."),
+    ]
+
+
 @singledispatch
 def section(result: object) -> Section:
     """Return the section of a report that shows a result."""
@@ -70,3 +82,6 @@ def section(result: object) -> Section:
         f"A report has no section for a {type(result).__name__}. After the path, give only "
         f"results of these types: {', '.join(known)}."
     )
+
+
+Table = ReportTable  # until its last callers have changed

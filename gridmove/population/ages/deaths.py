@@ -1,7 +1,6 @@
 """Natural and fishing mortality of each class, with their adjoints."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import expit
@@ -11,10 +10,8 @@ from gridmove._core.types import Floats
 from gridmove.model.rates.losses import Losses, fleet_rates
 from gridmove.population.ages.habitat import Found, Values, bounded_exp
 from gridmove.population.ages.life import MONTH
+from gridmove.population.ages.stock_like import StockLike
 from gridmove.propagation.lattice import Lattice
-
-if TYPE_CHECKING:
-    from gridmove.population.ages.model import AgeModel
 
 BY_AGE = [
     "M.log_predation",
@@ -25,7 +22,7 @@ BY_AGE = [
 ]
 
 
-def base_mortality(stock: "AgeModel", p: Values) -> tuple[Floats, dict[str, Floats]]:
+def base_mortality(stock: StockLike, p: Values) -> tuple[Floats, dict[str, Floats]]:
     """Return each class's M per year before habitat acts, and its slope by each parameter."""
     if stock.mortality_by == "length":
         form, names = stock.fishery.curves[0]
@@ -44,7 +41,7 @@ def base_mortality(stock: "AgeModel", p: Values) -> tuple[Floats, dict[str, Floa
 class Natural:
     """M = m (1 - I + epsilon), where the index I depends on the stage of life."""
 
-    def __init__(self, stock: "AgeModel", per_area: Floats, forage: list[Floats]) -> None:
+    def __init__(self, stock: StockLike, per_area: Floats, forage: list[Floats]) -> None:
         self._stock, self._per_area, classes = stock, per_area, stock.classes
         habitat = stock.habitat
         self._scaled = bool(habitat and habitat.mortality)
@@ -115,7 +112,7 @@ class Fishing:
     They come from the tags' own curves and catchability terms, but effort has no floor.
     """
 
-    def __init__(self, stock: "AgeModel", lattice: Lattice) -> None:
+    def __init__(self, stock: StockLike, lattice: Lattice) -> None:
         self._stock, months = stock, stock.months
         plain = replace(stock.fishery, effort_floor=0.0, natural=None, selectivity=None)
         self._model = replace(stock.model, mortality=plain)

@@ -1,29 +1,30 @@
 """The population month by month: movement, death, ageing and birth, with the adjoint."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from gridmove._core.calendar import MONTHS_PER_YEAR
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats, Ints
+from gridmove.errors import InputError
 from gridmove.model.rates.movement import lattice_of
 from gridmove.population.ages.deaths import Fishing, Natural
 from gridmove.population.ages.habitat import Found, Indices, Values, bounded_exp
 from gridmove.population.ages.life import MONTH
 from gridmove.population.ages.motion import Motion
-from gridmove.population.ages.transport import Flow, Transport, ageing_shares
+from gridmove.population.ages.stock_like import StockLike
+from gridmove.population.ages.transport import AgeTransport, Flow, ageing_shares
+from gridmove.population.support import refuse_unsupported
 from gridmove.propagation.lattice import spread
 from gridmove.propagation.simd import aligned_zeros
-
-if TYPE_CHECKING:
-    from gridmove.population.ages.model import AgeModel
 
 # Called with a month's number, and its movement rates and M, or the gradients by them to add to.
 Hook = Callable[[int, Floats, Floats], None]
 
 
-class Step(NamedTuple):
+class MonthPlan(NamedTuple):
     """What holds in one month."""
 
     ocean: int  # which of the prepared months gives the fields
@@ -32,19 +33,25 @@ class Step(NamedTuple):
     saturated: bool = False  # recruitment is at its ceiling, whatever the spawners
 
 
-class Path(NamedTuple):
+class Trajectory(NamedTuple):
     """A run, on slots. `numbers` is at each month's start, and then at the last one's end."""
 
-    steps: Sequence[Step]
+    steps: Sequence[MonthPlan]
     numbers: Floats
     exposure: Floats | None
     recruits: Floats
 
 
-class Dynamics:
+class AgeDynamics:
     """Runs the population at the parameters last given to `set`."""
 
-    def __init__(self, stock: "AgeModel", months: Ints | None = None, threads: int = 1) -> None:
+    def __init__(self, stock: StockLike, months: Ints | None = None, threads: int = 1) -> None:
+        refuse_unsupported(stock.model, "An age-structured model")
+        if stock.fishery.other is not None or getattr(stock.model, "penalties", ()):
+            raise InputError(
+                "An age-structured model supports neither other_fleets='estimate' nor penalised "
+                "terms such as Surface. Leave them out."
+            )
         months = stock.months if months is None else months
         self.stock, self.classes, grid = stock, stock.classes, stock.model.grid
         self.lattice = lattice = lattice_of(grid)
@@ -56,7 +63,7 @@ class Dynamics:
             self.indices = Indices(stock.habitat, stock.model, self.classes, lattice, months)
         self.natural = Natural(stock, self._per_area, self.indices.forage if self.indices else [])
         self.fishing, self._motion = Fishing(stock, lattice), Motion(stock, lattice, months)
-        self._transport, self._area = Transport(lattice, threads), spread(lattice, grid.area)
+        self._transport, self._area = AgeTransport(lattice, threads), spread(lattice, grid.area)
         self._loss, self._end = aligned_zeros(2, n, size)
         self._share, self._d_share = aligned_zeros(2, n - 1, size)
 
@@ -74,27 +81,28 @@ class Dynamics:
         self._ceiling = bounded_exp(p["recruitment.log_max"])
         self._slope = bounded_exp(p["recruitment.log_slope"])
 
-    def spin_up(self, fished: bool = True) -> list[Step]:
+    def spin_up(self, fished: bool = True) -> list[MonthPlan]:
         """Return the steps that fill an empty sea, by repeating the model's first year."""
         stock, filling = self.stock, self.classes.months.sum()
         scale = stock.spin_up_effort * fished
-        return [Step(t % 12, t % 12, scale, t < filling) for t in range(12 * stock.spin_up_length)]
+        repeated = list(range(MONTHS_PER_YEAR)) * stock.spin_up_length
+        return [MonthPlan(k, k, scale, t < filling) for t, k in enumerate(repeated)]
 
-    def history(self, fished: bool = True) -> list[Step]:
+    def history(self, fished: bool = True) -> list[MonthPlan]:
         """Return the steps of the model's months."""
-        return [Step(t, t, float(fished)) for t in range(len(self.stock.months))]
+        return [MonthPlan(t, t, float(fished)) for t in range(len(self.stock.months))]
 
-    def intensity(self, step: Step) -> Floats:
+    def intensity(self, step: MonthPlan) -> Floats:
         """Return what each fleet's `level` is multiplied by to give F, as (fleets, slots)."""
         return self.fishing.intensity[:, step.effort] * step.scale
 
     def run(
         self,
-        steps: Sequence[Step],
+        steps: Sequence[MonthPlan],
         start: Floats | None = None,
         exposed: bool = True,
         watch: Hook | None = None,
-    ) -> Path:
+    ) -> Trajectory:
         """Run from these numbers, or from an empty sea."""
         self._require(len(steps) * self.shape[0] * (1 + 2 * exposed))
         numbers = aligned_zeros(len(steps) + 1, *self.shape)
@@ -113,9 +121,9 @@ class Dynamics:
             after[1:] += older
             recruits[t] = self._births(step, numbers[t], found)[0]
             after[0] += recruits[t]
-        return Path(steps, numbers, exposure, recruits)
+        return Trajectory(steps, numbers, exposure, recruits)
 
-    def _rates(self, step: Step, numbers: Floats) -> tuple[Found | None, Floats, Floats]:
+    def _rates(self, step: MonthPlan, numbers: Floats) -> tuple[Found | None, Floats, Floats]:
         """Return the indices, the movement rates and M, and set M + F and the ageing."""
         found = self.indices.forward(step.ocean) if self.indices else None
         moves = self._motion.forward(step.ocean, found.movement if found else None)
@@ -126,7 +134,7 @@ class Dynamics:
         return found, moves, natural
 
     def _births(
-        self, step: Step, numbers: Floats, found: Found | None
+        self, step: MonthPlan, numbers: Floats, found: Found | None
     ) -> tuple[Floats, Floats, Floats]:
         """Return the recruits, their ceiling in perfect habitat, and the share of it reached."""
         most, share = self._ceiling * MONTH * self._area, np.ones(len(self._area))
@@ -137,7 +145,7 @@ class Dynamics:
 
     def reverse(
         self,
-        path: Path,
+        path: Trajectory,
         d_after: Floats,
         d_exposure: Floats | None,
         d_fishing: tuple[Floats, Floats],

@@ -12,13 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from gridmove._core import validation
+from gridmove._core.calendar import month_dates
 from gridmove._core.types import Floats
 from gridmove.data.logbooks.catch import Catch
 from gridmove.data.tags.conventional import Tags
 from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import GridmoveWarning, InputError
-from gridmove.inference.estimates import Estimates
-from gridmove.inference.fitting import by_name, fit_objective
+from gridmove.inference.any_fit import AnyFit
+from gridmove.inference.solving import by_name, solve, start_by_name, warn_of_doubts
+from gridmove.inference.verdicts import Verdict, optimum_checks, verdict_table
 from gridmove.likelihood.objective import Priors
 from gridmove.population.ages import outputs, storage
 from gridmove.population.ages.compositions import Compositions
@@ -30,14 +32,14 @@ from gridmove.stats.uncertainty import Z95, delta_method
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AgeFit(Estimates):
+class AgeFit(AnyFit):
     """Estimates of an age-structured model. Made by `fit_ages` or `load_age_fit`.
 
     Attributes
     ----------
     objective : AgeObjective
         The model and data that gave them.
-    estimate, gradient, covariance, fixed, nll, converged, message, evaluations
+    estimate, gradient, covariance, fixed, nll, converged, message, evaluations, details
         As in `Fit`.
     robust_covariance : pandas.DataFrame
         Allows for errors that go together within a month's catch and lengths, or a release.
@@ -65,14 +67,33 @@ class AgeFit(Estimates):
         """What became of each row of catch, lengths and tags."""
         return self.objective.audit
 
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        """By check: whether it `passed`, a `message`, and if it did not, a `remedy`."""
+        return verdict_table(optimum_checks(self) | {"spin_up": self._spin_up})
+
+    def _spin_up(self) -> Verdict:
+        dynamics = outputs.prepared(self.stock, self.estimate.to_numpy())
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            outputs.spun_up(dynamics)
+        if doubts := [str(x.message) for x in caught if x.category is GridmoveWarning]:
+            finding, _, remedy = doubts[0].partition(". ")
+            return Verdict(f"{finding}.", remedy)
+        return Verdict("The biomass had settled by the end of the spin-up.")
+
+    def problem(self, threads: int | None = None) -> AgeObjective:
+        """Return the likelihood that was minimised, newly prepared."""
+        old = self.objective
+        data = old.stock, old.catch, old.lengths, old.tags, old.tracks
+        return AgeObjective(*data, **old.settings, threads=threads)
+
+    def outcomes(self) -> dict[str, Any]:
+        """Return what the likelihood gives the chances of. AIC compares fits that agree in all."""
+        return self.objective.outcomes()
+
     def summary(self) -> str:
-        """Return the estimates and the audit as text."""
-        notes = dict.fromkeys(self.fixed, "fixed") | dict.fromkeys(
-            self.undetermined, "undetermined"
-        )
-        table = self.parameters.assign(note=[notes.get(name, "") for name in self.estimate.index])
-        head = f"{self.stock!r}\n{self.message} nll {self.nll:.3f}, AIC {self.aic:.3f}"
-        return f"{head}\n\n{table.to_string(float_format='{:.4g}'.format)}\n\n{self.audit}"
+        """Return the estimates, the audit and the checks that failed, as text."""
+        return self._summary(repr(self.stock), str(self.audit))
 
     __repr__ = summary
 
@@ -121,7 +142,7 @@ class AgeFit(Estimates):
 
         covariance = (self.robust_covariance if robust else self.covariance).to_numpy()
         values, errors = delta_method(logs, theta[:n], covariance[:n, :n])
-        time, parts = self.stock.months.astype("M8[M]").astype("M8[s]"), []
+        time, parts = month_dates(self.stock.months), []
         for name, log in values.items():
             estimate, reach = np.exp(log), np.exp(np.minimum(Z95 * errors[name], 300))
             columns = {"estimate": estimate, "se": estimate * errors[name]}
@@ -131,18 +152,14 @@ class AgeFit(Estimates):
 
     @cached_property
     def _predicted(self) -> tuple[Floats, Floats | None]:
-        engine = self.objective._population
-        with self.objective._lock:
-            fished = engine.run(self.estimate.to_numpy())[2]
-            lengths = engine.lengths.predict(fished) if engine.lengths else None
-            return engine.catch.predict(fished), lengths
+        return self.objective.predicted(self.estimate.to_numpy())
 
     def fitted_catch(self) -> pd.DataFrame:
         """Return `fleet`, `time`, `lon`, `lat`, `observed` and `predicted`, in the units read."""
-        catch, stock = self.objective._population.catch, self.stock
+        catch, stock = self.objective.population.catch, self.stock
         columns = {
             "fleet": np.array(stock.fleets)[catch.fleet],
-            "time": stock.months[catch.month].astype("M8[M]").astype("M8[s]"),
+            "time": month_dates(stock.months[catch.month]),
             "lon": stock.model.grid.lon[catch.cell],
             "lat": stock.model.grid.lat[catch.cell],
         }
@@ -154,13 +171,13 @@ class AgeFit(Estimates):
         A sample has a `fleet`, a `region`, a first and last month as `time` and `last_time`, and
         the number of fish `measured`.
         """
-        lengths = self.objective._population.lengths
+        lengths = self.objective.population.lengths
         if lengths is None:
             raise InputError("This fit has no samples of length. Use predict().length_composition.")
         n, bins = lengths.observed.shape
         rows = lengths.samples.iloc[np.repeat(np.arange(n), bins)].reset_index(drop=True)
         for old, new in (("month", "time"), ("last_month", "last_time")):
-            rows[new] = rows.pop(old).to_numpy().astype("M8[M]").astype("M8[s]")
+            rows[new] = month_dates(rows.pop(old).to_numpy())
         return rows.assign(
             length=np.tile((lengths.edges[:-1] + lengths.edges[1:]) / 2, n),
             observed=lengths.observed.ravel(),
@@ -169,7 +186,7 @@ class AgeFit(Estimates):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, its model and its data to one NetCDF file, all at once or not at all."""
-        storage.save(self, path)
+        storage.save(self, self.objective, path)
 
 
 def load_age_fit(path: str | os.PathLike[str]) -> AgeFit:
@@ -180,7 +197,16 @@ def load_age_fit(path: str | os.PathLike[str]) -> AgeFit:
     path : path
         The NetCDF file.
     """
-    return AgeFit(**storage.load(path))
+    saved = storage.load(path)
+    old, fit = saved.pop("format_version") == 1, AgeFit(**saved)
+    if old and abs(change := fit.objective.value(fit.estimate) - fit.nll) > 1e-3:
+        warnings.warn(
+            f"{path} keeps its estimates, but the rules for tags have since been corrected, which "
+            f"changes its negative log-likelihood by {change:.3g}. Fit it again.",
+            GridmoveWarning,
+            stacklevel=2,
+        )
+    return fit
 
 
 def fit_ages(
@@ -215,15 +241,10 @@ def fit_ages(
     objective = AgeObjective(
         stock, catch, lengths, tags, tracks, likelihood=likelihood, priors=priors, threads=threads
     )
-    names = objective.names
-    if start is not None and not isinstance(start, Mapping | pd.Series | pd.DataFrame):
-        start = dict(zip(names, validation.as_vector(start, names), strict=True))
-    if given := by_name(start, names, "start") | by_name(fixed, names, "fixed"):
-        objective.start = objective._starts(given)[0]
-    found = fit_objective(objective, start, fixed, progress)
-    if not found.converged:
-        warnings.warn(found.message, GridmoveWarning, stacklevel=2)
-    if found.undetermined:
-        warnings.warn(found.undetermined_message(), GridmoveWarning, stacklevel=2)
+    start = start_by_name(start, objective.names)
+    if given := start | by_name(fixed, objective.names, "fixed"):
+        objective.start = objective.starts_with(given)[0]
+    found = solve(objective, start, fixed, progress)
+    warn_of_doubts(found)
     outputs.spun_up(outputs.prepared(stock, found.estimate.to_numpy()))
-    return AgeFit(objective, **{name: getattr(found, name) for name in storage.RESULTS})
+    return AgeFit(objective, **found.results())

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from gridmove._core import validation
+from gridmove._core.calendar import month_of_year
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError
 from gridmove.model.model import Model
@@ -117,7 +118,7 @@ def field_slots(model: Model, lattice: Lattice, name: str, months: Ints) -> Floa
 
 def day_length(lat: Floats, months: Ints, peak: float) -> Floats:
     """Return hours of daylight as (months, cells), in a year whose longest day is in `peak`."""
-    declination = np.radians(23.44) * np.cos(2 * np.pi * (months % 12 + 1 - peak) / 12)
+    declination = np.radians(23.44) * np.cos(2 * np.pi * (month_of_year(months) - peak) / 12)
     cosine = -np.tan(np.radians(lat)) * np.tan(declination)[:, None]
     return 24 / np.pi * np.arccos(np.clip(cosine, -1, 1))
 

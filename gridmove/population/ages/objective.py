@@ -16,9 +16,10 @@ from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import InputError
 from gridmove.likelihood.objective import Objective, Priors, checked_priors
 from gridmove.likelihood.observations.audit import Audit
+from gridmove.likelihood.outcomes import tag_outcomes
 from gridmove.population.ages import tagged
 from gridmove.population.ages.compositions import Compositions
-from gridmove.population.ages.dynamics import Dynamics, Path
+from gridmove.population.ages.dynamics import AgeDynamics, Trajectory
 from gridmove.population.ages.model import AgeModel
 from gridmove.population.ages.observed import CatchLikelihood, Fished, LengthLikelihood, families
 from gridmove.population.ages.start import Starts, first_guess
@@ -68,7 +69,7 @@ class PopulationEngine:
         threads: int,
     ) -> None:
         catch, lengths, tags, tracks = data
-        self.stock, self.dynamics = stock, Dynamics(stock, threads=threads)
+        self.stock, self.dynamics = stock, AgeDynamics(stock, threads=threads)
         lattice, n = self.dynamics.lattice, len(stock.months)
         self.catch = CatchLikelihood(stock, lattice, catch, likelihood)
         self.lengths = None if lengths is None else LengthLikelihood(stock, lattice, lengths)
@@ -84,7 +85,7 @@ class PopulationEngine:
             self.term_cluster = np.append(self.term_cluster, n + self.tags.term_cluster)
         self.term_row = self.term_track = np.full(len(self.term_cluster), NONE)
 
-    def run(self, theta: Floats) -> tuple[Path, Path, Fished]:
+    def run(self, theta: Floats) -> tuple[Trajectory, Trajectory, Fished]:
         """Return the spin-up, the model's months, and what their catch is made of."""
         dynamics, watch = self.dynamics, self.tags.watch if self.tags else None
         dynamics.set(theta)
@@ -189,18 +190,50 @@ class AgeObjective(Objective):
         self._threads = None if threads is None else validation.whole(threads, "threads", 1)
         self.stock, self.model, self.catch, self.lengths = stock, stock.model, catch, lengths
         self.tags, self.tracks, chosen = tags, tracks, families(stock, likelihood)
-        self.engine = self._population = PopulationEngine(
+        self.engine = self.population = PopulationEngine(
             stock, (catch, lengths, tags, tracks), chosen, self._threads or usable_cores()
         )
-        self.names, self._lock = self._population.names, threading.Lock()
+        self.names, self._lock = self.population.names, threading.Lock()
         self.term_cluster = self.engine.term_cluster
         self.priors = checked_priors(priors, self.names)
         self.settings = {"likelihood": chosen, "priors": self.priors}
-        self.start, self.scales = self._starts({})
+        self.start, self.scales = self.starts_with({})
 
-    def _starts(self, given: dict[str, float]) -> tuple[Floats, Floats]:
+    def predicted(self, theta: Floats) -> tuple[Floats, Floats | None]:
+        """Return the expected catches, and the expected proportions of any samples of length.
+
+        Parameters
+        ----------
+        theta : numpy.ndarray
+            In the order of `names`.
+        """
+        engine = self.population
         with self._lock:
-            values, scales = np.array(list(self._population.starts(given).values())).T
+            fished = engine.run(theta)[2]
+            lengths = engine.lengths.predict(fished) if engine.lengths else None
+            return engine.catch.predict(fished), lengths
+
+    def outcomes(self) -> dict[str, Any]:
+        """Return each thing that decides the likelihood's outcomes, under the words for it."""
+        catch, lengths, tags = self.population.catch, self.population.lengths, self.population.tags
+        places = catch.fleet, self.stock.months[catch.month], catch.cell, catch.observed
+        return {
+            "the catches that they use": np.array(places).tobytes(),
+            "the lengths that they use": lengths and lengths.observed.tobytes(),
+            "the tags that they use": tags and tag_outcomes(tags.data, {}),
+            "their priors": dict(self.priors),
+        }
+
+    def starts_with(self, given: dict[str, float]) -> tuple[Floats, Floats]:
+        """Return start values and scales for all the parameters.
+
+        Parameters
+        ----------
+        given : dict
+            Values that the others should suit, by name.
+        """
+        with self._lock:
+            values, scales = np.array(list(self.population.starts(given).values())).T
         return values, scales
 
     def __reduce__(self) -> tuple:
@@ -210,7 +243,7 @@ class AgeObjective(Objective):
     @cached_property
     def audit(self) -> AgeAudit:
         """What became of each input row, and why."""
-        engine, effort = self._population, self.stock.fishery.effort.audit
+        engine, effort = self.population, self.stock.fishery.effort.audit
         own = engine.tags.data.audit() if engine.tags else Audit({}, Audit.no_tags(), effort)
         audit = AgeAudit(own.counts, own.table, own.effort, own.tracks, catch=engine.catch.audit)
         return replace(audit, lengths=engine.lengths.audit) if engine.lengths else audit

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,10 +19,8 @@ from gridmove.likelihood.observations.audit import Verdicts
 from gridmove.population.ages.compositions import Compositions
 from gridmove.population.ages.habitat import Values, bounded_exp
 from gridmove.population.ages.scenarios import fleet_names
+from gridmove.population.ages.stock_like import StockLike
 from gridmove.propagation.lattice import Lattice, spread
-
-if TYPE_CHECKING:
-    from gridmove.population.ages.model import AgeModel
 
 _LEAST = 1e-250  # a predicted catch whose inverse is still far from overflow
 
@@ -35,14 +33,14 @@ class Fished(NamedTuple):
     exposure: Floats  # (months, classes, slots)
 
 
-def unit_weights(stock: "AgeModel", units: str) -> Floats:
+def unit_weights(stock: StockLike, units: str) -> Floats:
     """Return what one fish of each class adds to a catch in these units."""
     weight = stock.classes.weight
     by_unit = {"t": weight, "kg": 1000 * weight, "fish": np.ones(len(weight))}
     return by_unit[validation.choice(units, "units", by_unit)]
 
 
-def families(stock: "AgeModel", likelihood: Any) -> dict[str, str]:
+def families(stock: StockLike, likelihood: Any) -> dict[str, str]:
     """Return the distribution of each fleet's catch. A fleet not named is Poisson."""
     if not isinstance(likelihood, Mapping):
         likelihood = dict.fromkeys(stock.fleets, likelihood)
@@ -83,7 +81,7 @@ def zinb(y: Floats, mean: Floats, log_beta: float, logit: float) -> tuple[Floats
     return -log_all, -d_log_size / mean, -np.array([d_beta.sum(), d_logit.sum()])
 
 
-def _fleet_numbers(stock: "AgeModel", table: pd.DataFrame) -> Ints:
+def _fleet_numbers(stock: StockLike, table: pd.DataFrame) -> Ints:
     """Return each row's fleet after pooling, or -1."""
     pooled = stock.fishery.pooled
     numbers = {fleet: j for j, fleet in enumerate(stock.fleets)}
@@ -91,7 +89,7 @@ def _fleet_numbers(stock: "AgeModel", table: pd.DataFrame) -> Ints:
     return table["fleet"].astype(object).map(numbers).fillna(-1).to_numpy(np.int64)
 
 
-def _check_grid(stock: "AgeModel", data: Catch | Compositions, reader: str) -> None:
+def _check_grid(stock: StockLike, data: Catch | Compositions, reader: str) -> None:
     if not data.grid.same_as(stock.model.grid):
         raise InputError(
             f"{data.source} was read for another grid. Pass the model's grid to {reader}."
@@ -124,7 +122,7 @@ class CatchLikelihood:
         Of each observation. `month` counts from the model's first.
     """
 
-    def __init__(self, stock: "AgeModel", lattice: Lattice, catch: Catch, likelihood: Any) -> None:
+    def __init__(self, stock: StockLike, lattice: Lattice, catch: Catch, likelihood: Any) -> None:
         _check_grid(stock, catch, "read_catch")
         self._stock, self._weight = stock, unit_weights(stock, catch.units)
         rows, n = catch.table, len(stock.months)
@@ -207,7 +205,7 @@ class LengthLikelihood:
 
     names = ("log_composition_sd",)
 
-    def __init__(self, stock: "AgeModel", lattice: Lattice, lengths: Compositions) -> None:
+    def __init__(self, stock: StockLike, lattice: Lattice, lengths: Compositions) -> None:
         _check_grid(stock, lengths, "read_compositions")
         rows, self._n, self.edges = lengths.table, len(stock.months), lengths.edges
         fleet, region = (

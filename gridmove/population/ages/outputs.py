@@ -1,26 +1,25 @@
 """Runs of the population as labelled data sets."""
 
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from gridmove._core.calendar import month_dates
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats, Ints
-from gridmove.data.dates.parser import month_of
+from gridmove.data.dates.arguments import read_months
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.model.lengths import LengthClasses
 from gridmove.model.rates.movement import lattice_of
-from gridmove.population.ages.dynamics import Dynamics, Path, Step
+from gridmove.population.ages.dynamics import AgeDynamics, MonthPlan, Trajectory
 from gridmove.population.ages.habitat import Indices
+from gridmove.population.ages.stock_like import StockLike
 from gridmove.propagation.lattice import spread
 from gridmove.propagation.threads import usable_cores
-
-if TYPE_CHECKING:
-    from gridmove.population.ages.model import AgeModel
 
 _UNSETTLED = 0.01  # of the biomass, in the spin-up's last year
 
@@ -33,7 +32,7 @@ def checked_edges(edges: Any) -> Floats:
     return values
 
 
-def length_edges(stock: "AgeModel", edges: ArrayLike | None) -> Floats:
+def length_edges(stock: StockLike, edges: ArrayLike | None) -> Floats:
     """Return the edges given, or bins of 2 cm that hold nearly all the fished classes."""
     if edges is not None:
         return checked_edges(edges)
@@ -42,14 +41,14 @@ def length_edges(stock: "AgeModel", edges: ArrayLike | None) -> Floats:
     return 2.0 * np.arange(max(low // 2, 0), high // 2 + 3)
 
 
-def prepared(stock: "AgeModel", theta: Floats, months: Ints | None = None) -> Dynamics:
+def prepared(stock: StockLike, theta: Floats, months: Ints | None = None) -> AgeDynamics:
     """Return the dynamics at these parameters."""
-    dynamics = Dynamics(stock, months, usable_cores())
+    dynamics = AgeDynamics(stock, months, usable_cores())
     dynamics.set(theta)
     return dynamics
 
 
-def spun_up(dynamics: Dynamics, fished: bool = True, warn: bool = True) -> Floats:
+def spun_up(dynamics: AgeDynamics, fished: bool = True, warn: bool = True) -> Floats:
     """Return the numbers at the end of the spin-up, with a warning if they had not settled."""
     numbers = dynamics.run(dynamics.spin_up(fished), exposed=False).numbers
     before, after = numbers[[-13, -1]].sum(axis=2) @ dynamics.classes.weight
@@ -65,13 +64,13 @@ def spun_up(dynamics: Dynamics, fished: bool = True, warn: bool = True) -> Float
     return numbers[-1].copy()
 
 
-def totals(dynamics: Dynamics, path: Path) -> tuple[Floats, Floats]:
+def totals(dynamics: AgeDynamics, path: Trajectory) -> tuple[Floats, Floats]:
     """Return the biomass and the spawning biomass at each month's start, in tonnes."""
     biomass = path.numbers[:-1].sum(axis=2) * dynamics.classes.weight
     return biomass.sum(axis=1), biomass @ dynamics.classes.maturity
 
 
-def catches(dynamics: Dynamics, path: Path, weight: Floats) -> tuple[Floats, Floats]:
+def catches(dynamics: AgeDynamics, path: Trajectory, weight: Floats) -> tuple[Floats, Floats]:
     """Return the weighted catch as (fleets, months, slots), and fish as (fleets, months, ages)."""
     assert path.exposure is not None
     level, intensity = dynamics.fishing.level, np.array(list(map(dynamics.intensity, path.steps)))
@@ -86,7 +85,7 @@ def shares(parts: Floats, whole: Floats) -> Floats:
 
 
 def run(
-    stock: "AgeModel", theta: Floats, edges: ArrayLike | None, initial: ArrayLike | None
+    stock: StockLike, theta: Floats, edges: ArrayLike | None, initial: ArrayLike | None
 ) -> xr.Dataset:
     """Run the model's own months."""
     dynamics, bins = prepared(stock, theta), length_edges(stock, edges)
@@ -102,9 +101,9 @@ def run(
 
 
 def describe(
-    dynamics: Dynamics,
+    dynamics: AgeDynamics,
     months: Ints,
-    steps: Sequence[Step],
+    steps: Sequence[MonthPlan],
     start: Floats,
     virgin: Floats,
     edges: Floats,
@@ -153,10 +152,10 @@ def describe(
     return xr.Dataset({n: (d, x, {"units": unit}) for n, (d, x, unit) in parts.items()}, coords)
 
 
-def _coords(stock: "AgeModel", months: Ints) -> dict[str, Any]:
+def _coords(stock: StockLike, months: Ints) -> dict[str, Any]:
     classes = stock.classes
     return {
-        "time": months.astype("M8[M]").astype("M8[s]"),
+        "time": month_dates(months),
         "age": ("age", classes.age, {"long_name": "middle age of the class", "units": "month"}),
         "mean_length": ("age", classes.length, {"units": "cm"}),
         "mean_weight": ("age", 1000 * classes.weight, {"units": "kg"}),
@@ -164,16 +163,13 @@ def _coords(stock: "AgeModel", months: Ints) -> dict[str, Any]:
     }
 
 
-def habitats(stock: "AgeModel", theta: Floats, months: Any) -> xr.Dataset:
+def habitats(stock: StockLike, theta: Floats, months: Any) -> xr.Dataset:
     """Map the indices."""
     if stock.habitat is None:
         raise InputError("This model has no habitat, so every index is 1. Give it a Habitat.")
     grid, chosen = stock.model.grid, stock.months
     if months is not None:
-        several = isinstance(months, Iterable) and not isinstance(months, str)
-        chosen = np.array([month_of(month) for month in (months if several else [months])])
-        if not len(chosen):
-            raise InputError("months is empty. Give a month such as '2020-03', or a list of them.")
+        chosen = read_months(months)
     size = 64.0 * grid.sea.size * len(chosen) * stock.classes.count
     require_memory(size, f"Habitat in {len(chosen):,} months", "Ask for fewer with months=.")
     lattice = lattice_of(grid)

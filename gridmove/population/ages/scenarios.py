@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,15 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
 from gridmove._core import validation
+from gridmove._core.calendar import MONTHS_PER_YEAR, month_of_year
 from gridmove._core.types import Floats
 from gridmove._core.wording import quote_all
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
 from gridmove.population.ages import outputs
-from gridmove.population.ages.dynamics import Dynamics, Step
+from gridmove.population.ages.dynamics import AgeDynamics, MonthPlan
+from gridmove.population.ages.stock_like import StockLike
 from gridmove.propagation.lattice import spread
 from gridmove.space.regions import region_weights
-
-if TYPE_CHECKING:
-    from gridmove.population.ages.model import AgeModel
 
 _SETTLED = 1e-7  # a cycle's change in each class's biomass, as a share of the whole
 _COLLAPSED = 1e-6  # of the unfished spawning biomass
@@ -29,7 +28,7 @@ _MOST_YEARS = 300
 _MOST_DOUBLINGS = 10
 
 
-class Scenario(NamedTuple):
+class FishingScenario(NamedTuple):
     """Fishing as the user asked for it. See `AgeModel.project`."""
 
     effort: Any
@@ -62,7 +61,7 @@ class Yield:
     curve: pd.DataFrame = field(repr=False)
 
 
-def fleet_names(stock: "AgeModel", given: Any, what: str) -> list[str]:
+def fleet_names(stock: StockLike, given: Any, what: str) -> list[str]:
     """Return one fleet's name or several, and refuse any that the model lacks."""
     names = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
     if unknown := [name for name in names if name not in stock.fleets]:
@@ -72,7 +71,7 @@ def fleet_names(stock: "AgeModel", given: Any, what: str) -> list[str]:
     return names
 
 
-def _multipliers(stock: "AgeModel", effort: Any, years: int) -> Floats:
+def _multipliers(stock: StockLike, effort: Any, years: int) -> Floats:
     """Return the multiple of each fleet's fishing, as (years, fleets)."""
     if isinstance(effort, pd.DataFrame | pd.Series) and effort.axes[-1].inferred_type == "string":
         effort = dict(effort.items())
@@ -90,7 +89,7 @@ def _multipliers(stock: "AgeModel", effort: Any, years: int) -> Floats:
     return result
 
 
-def _base_steps(dynamics: Dynamics, plan: Scenario, base_years: int) -> list[Step]:
+def _base_steps(dynamics: AgeDynamics, plan: FishingScenario, base_years: int) -> list[MonthPlan]:
     """Return the model's last years, with the closures."""
     stock = dynamics.stock
     n, length = len(stock.months), 12 * validation.whole(base_years, "base_years", 1)
@@ -101,10 +100,10 @@ def _base_steps(dynamics: Dynamics, plan: Scenario, base_years: int) -> list[Ste
         left = spread(dynamics.lattice, _left_open(stock, plan, stock.months[base]))
     elif plan.closed_fleets is not None or plan.closed_months is not None or plan.redistribute:
         raise InputError("closed_fleets, closed_months and redistribute need closed= polygons.")
-    return [Step(t, t, left[:, j]) for j, t in enumerate(base.tolist())]
+    return [MonthPlan(t, t, left[:, j]) for j, t in enumerate(base.tolist())]
 
 
-def _left_open(stock: "AgeModel", plan: Scenario, months: Any) -> Floats:
+def _left_open(stock: StockLike, plan: FishingScenario, months: Any) -> Floats:
     """Return what the closures multiply effort by, as (fleets, months, cells)."""
     shut = region_weights(stock.model.grid, plan.closed, disjoint=True)[1].sum(axis=0)
     shut = np.where(shut > 1 - 1e-9, 1.0, shut)
@@ -113,7 +112,7 @@ def _left_open(stock: "AgeModel", plan: Scenario, months: Any) -> Floats:
     calendar = np.arange(1, 13) if plan.closed_months is None else np.ravel(plan.closed_months)
     if calendar.dtype.kind not in "iu" or not np.isin(calendar, range(1, 13)).all():
         raise InputError(f"closed_months is {plan.closed_months!r}. Give months from 1 to 12.")
-    in_force = affected[:, None] & np.isin(months % 12 + 1, calendar)
+    in_force = affected[:, None] & np.isin(month_of_year(months), calendar)
     left: Floats = np.where(in_force[..., None], 1 - shut, 1.0)
     if not plan.redistribute:
         return left
@@ -130,10 +129,10 @@ def _left_open(stock: "AgeModel", plan: Scenario, months: Any) -> Floats:
 
 
 def project(
-    stock: "AgeModel",
+    stock: StockLike,
     theta: Floats,
     years: int,
-    plan: Scenario,
+    plan: FishingScenario,
     base_years: int,
     future_fields: bool,
     edges: ArrayLike | None,
@@ -147,7 +146,9 @@ def project(
     for k in range(12 * years):
         step = base[k % len(base)]
         ocean = n + k if future_fields else step.ocean
-        steps.append(Step(ocean, step.effort, step.scale * multipliers[k // 12, :, None]))
+        steps.append(
+            MonthPlan(ocean, step.effort, step.scale * multipliers[k // MONTHS_PER_YEAR, :, None])
+        )
     ends = []
     for fished in (True, False):
         start = outputs.spun_up(dynamics, fished)
@@ -158,7 +159,7 @@ def project(
 class _Equilibria:
     """Repeats the base years at a multiple of their fishing, until nothing changes."""
 
-    def __init__(self, dynamics: Dynamics, steps: list[Step]) -> None:
+    def __init__(self, dynamics: AgeDynamics, steps: list[MonthPlan]) -> None:
         self._dynamics, self._steps = dynamics, steps
         self.found: dict[float, tuple[float, float]] = {}  # the yield and the spawning biomass
         self.unsettled: set[float] = set()
@@ -197,7 +198,7 @@ class _Equilibria:
         return float((dynamics.fishing.level @ biomass * intensity).sum() / biomass.sum())
 
 
-def maximum_yield(stock: "AgeModel", theta: Floats, plan: Scenario, base_years: int) -> Yield:
+def maximum_yield(stock: StockLike, theta: Floats, plan: FishingScenario, base_years: int) -> Yield:
     """Double the fishing until the yield falls, and then close in on its peak."""
     dynamics, pattern = outputs.prepared(stock, theta), _multipliers(stock, plan.effort, 1).T
     steps = [s._replace(scale=s.scale * pattern) for s in _base_steps(dynamics, plan, base_years)]
@@ -253,3 +254,6 @@ def _peak(settle: _Equilibria, low: float, high: float) -> float:
     options = {"xatol": 1e-4 * high}
     minimize_scalar(lambda x: -settle(float(x)), bounds=(low, high), options=options)
     return float(max(settle.found, key=lambda x: settle.found[x][0]))
+
+
+Scenario = FishingScenario  # until its last callers have changed

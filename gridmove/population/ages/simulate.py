@@ -1,7 +1,7 @@
 """Simulated catch and lengths, in the tables that the readers take."""
 
 import itertools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,17 +9,16 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from gridmove._core import validation
+from gridmove._core.calendar import month_labels
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError
 from gridmove.population.ages import outputs
 from gridmove.population.ages.observed import families, unit_weights, zinb_names
+from gridmove.population.ages.stock_like import StockLike
 from gridmove.space.grid import Grid
 
-if TYPE_CHECKING:
-    from gridmove.population.ages.model import AgeModel
 
-
-class Simulation(NamedTuple):
+class AgeSimulation(NamedTuple):
     """A simulated table for `read_catch`, and one for `read_compositions`."""
 
     catch: pd.DataFrame
@@ -27,21 +26,21 @@ class Simulation(NamedTuple):
 
 
 def simulate(
-    stock: "AgeModel",
+    stock: StockLike,
     params: validation.Params,
     seed: Any,
     likelihood: Any,
     units: str,
     edges: ArrayLike | None,
     measured: int,
-) -> Simulation:
+) -> AgeSimulation:
     """Draw a catch wherever there was effort, and a multinomial sample of each month's lengths."""
     random, measured = np.random.default_rng(seed), validation.whole(measured, "measured", 1)
     weight, bins = unit_weights(stock, units), outputs.length_edges(stock, edges)
     dynamics = outputs.prepared(stock, validation.as_vector(params, stock.names))
     path = dynamics.run(dynamics.history(), outputs.spun_up(dynamics))
     expected, fish = outputs.catches(dynamics, path, weight)
-    dates, names = stock.months.astype("M8[M]").astype(str), np.array(stock.fleets)
+    dates, names = month_labels(stock.months), np.array(stock.fleets)
 
     slots = dynamics.lattice.slots
     fleet, month, cell = np.nonzero(dynamics.fishing.intensity[..., slots])
@@ -62,7 +61,7 @@ def simulate(
     sample, place = np.nonzero(counts)
     lengths = {"date": dates[month[sample]], "fleet": names[fleet[sample]]}
     lengths |= {"length": (bins[place] + bins[place + 1]) / 2, "count": counts[sample, place]}
-    return Simulation(pd.DataFrame(catch), pd.DataFrame(lengths))
+    return AgeSimulation(pd.DataFrame(catch), pd.DataFrame(lengths))
 
 
 def _positions(grid: Grid, cells: Ints) -> tuple[Floats, Floats]:
@@ -80,3 +79,6 @@ def _positions(grid: Grid, cells: Ints) -> tuple[Floats, Floats]:
         f"The cell at {grid.lon[astray[0]]:g}, {grid.lat[astray[0]]:g} has too little water to "
         "place a simulated catch in. Use other cells, or a grid from the fields."
     )
+
+
+Simulation = AgeSimulation  # until its last callers have changed

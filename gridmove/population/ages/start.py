@@ -1,7 +1,5 @@
 """Start values and scales for the population's parameters, from plain summaries of the data."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from gridmove._core import validation
@@ -12,16 +10,14 @@ from gridmove.model.terms.catchability import Trend
 from gridmove.population.ages.deaths import base_mortality
 from gridmove.population.ages.life import MONTH
 from gridmove.population.ages.observed import LengthLikelihood
-
-if TYPE_CHECKING:
-    from gridmove.population.ages.model import AgeModel
+from gridmove.population.ages.stock_like import StockLike
 
 # By name: the start, and a change that matters as much as 1 does to a logarithm.
 Starts = dict[str, tuple[float, float]]
 _REPLACEMENT = 8.0  # spawners per spawner in a sparse, unfished stock: a steepness of 2/3
 
 
-def first_guess(stock: "AgeModel", lengths: LengthLikelihood | None, from_tags: Starts) -> Starts:
+def first_guess(stock: StockLike, lengths: LengthLikelihood | None, from_tags: Starts) -> Starts:
     """Return starts for all but the size of the stock, and the densities that go with it."""
     model, classes, fishery = stock.model, stock.classes, stock.fishery
     grid, span = model.grid, classes.months.sum()
@@ -77,7 +73,7 @@ def _sampled(lengths: LengthLikelihood | None, fleet: str, otherwise: Floats) ->
     return np.interp(np.linspace(0.02, 0.98, 25), below, lengths.edges)
 
 
-def _habitat(stock: "AgeModel", effort: Floats) -> Starts:
+def _habitat(stock: StockLike, effort: Floats) -> Starts:
     """Put each optimum where the fleets fish."""
     if (habitat := stock.habitat) is None:
         return {}

@@ -1,11 +1,11 @@
 """The likelihood of tags that move and die at the rates of their age class in the population."""
 
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from gridmove._core.calendar import DAYS_PER_YEAR, month_start
+from gridmove._core.calendar import DAYS_PER_YEAR, month_end, month_middle, month_start
 from gridmove._core.types import Floats, Ints
 from gridmove.data.tags.conventional import Tags
 from gridmove.data.tags.tracks import Tracks
@@ -14,13 +14,11 @@ from gridmove.likelihood.observations.study import Observations
 from gridmove.likelihood.start import start_values
 from gridmove.model.model import Model
 from gridmove.population.ages.habitat import Values
+from gridmove.population.ages.stock_like import StockLike
 from gridmove.propagation.cpu.uniformization import Uniformization
 from gridmove.propagation.schedule import Rates
 from gridmove.propagation.simd import aligned_zeros
 from gridmove.stats.optimise import Evaluation
-
-if TYPE_CHECKING:
-    from gridmove.population.ages.model import AgeModel
 
 # The tags' own movement and M are not used: the population's take their place.
 _UNUSED = {"log_diffusion": 0.0, "log_M": -1e3}
@@ -42,15 +40,15 @@ class _Aged(Model):
 
     @property
     def time_spans(self) -> list[tuple[str, float, float]]:
-        return [(x, float(month_start(a)), float(month_start(b + 1))) for x, a, b in self.spans]
+        return [(x, float(month_start(a)), float(month_end(b))) for x, a, b in self.spans]
 
     def length_state(self, length: Floats, released: Floats, months: Ints) -> Floats:
-        days = np.maximum((month_start(months) + month_start(months + 1)) / 2 - released, 0)
+        days = np.maximum(month_middle(months) - released, 0)
         grown = self.stock.fishery.growth.grow(length, days / DAYS_PER_YEAR)
         return self.stock.classes.length[self.stock.classes.holding(grown)]
 
 
-def observations(stock: "AgeModel", tags: Tags | None, tracks: Tracks | None) -> Observations:
+def observations(stock: StockLike, tags: Tags | None, tracks: Tracks | None) -> Observations:
     """Sort tags and tracks into cohorts that pass through the same age classes."""
     settings = {part.name: getattr(stock.model, part.name) for part in fields(Model)}
     settings |= dict.fromkeys(("taxis", "diffusion", "advection"))
@@ -64,7 +62,7 @@ class TagEngine(GridEngine):
     Give `watch` to the population's run, then call `share`, then give `seed` to its reverse run.
     """
 
-    def __init__(self, stock: "AgeModel", data: Observations, threads: int) -> None:
+    def __init__(self, stock: StockLike, data: Observations, threads: int) -> None:
         start, scales = start_values(data)
         self.starts = dict(zip(data.names, zip(start, scales, strict=True), strict=True))
         self.own_names = [x for x in data.names if x not in stock.names and x not in _UNUSED]

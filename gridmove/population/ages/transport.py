@@ -106,7 +106,7 @@ def _carry(
                 vectors.add_product(flow.exposure[c], during[k], series[k], ones)
 
 
-class Transport:
+class AgeTransport:
     """Runs the classes of a month, on several threads if the grid is large."""
 
     def __init__(self, lattice: Lattice, threads: int) -> None:

@@ -1,6 +1,8 @@
 """Residuals of a surplus production fit, and checks of its assumptions."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,16 +11,27 @@ from scipy.special import ndtri
 
 from gridmove._core.calendar import month_years
 from gridmove._core.types import Floats
+from gridmove.inference.estimates import Estimates
+from gridmove.inference.verdicts import Verdict
+from gridmove.population.production.model import SurplusProduction
+from gridmove.population.production.posterior import Posterior
 from gridmove.propagation.multiply import expm_multiply
 from gridmove.stats import tweedie
 
-if TYPE_CHECKING:
-    from gridmove.population.production.result import ProductionFit
-
 _DRAWS = 200
+# Those of the rows of `check` after the first two.
+_NAMES = ["residual_mean", "residual_spread", "zero_catches", "persistence", "total_catch"]
+_NAMES += ["splitting", "process_error", "growth", "unobserved"]
 
 
-def residuals(fit: "ProductionFit", seed: Any) -> pd.DataFrame:
+class ProductionFitLike(Estimates):
+    """What the diagnostics read of a `ProductionFit`, which imports them."""
+
+    model: SurplusProduction
+    _posterior: Posterior
+
+
+def residuals(fit: ProductionFitLike, seed: Any) -> pd.DataFrame:
     """Return randomised quantile residuals, leaving out one place and step at a time."""
     model, posterior, random = fit.model, fit._posterior, np.random.default_rng(seed)
     seen, dynamics = posterior.observed, model._dynamics(fit.estimate)
@@ -54,7 +67,7 @@ def residuals(fit: "ProductionFit", seed: Any) -> pd.DataFrame:
     )
 
 
-def check(fit: "ProductionFit") -> pd.DataFrame:
+def check(fit: ProductionFitLike) -> pd.DataFrame:
     """Return the checks. Limits widen with few data, so that chance seldom fails one."""
     table, posterior = residuals(fit, 0), fit._posterior
     chance = 3 / np.sqrt(len(table))
@@ -128,11 +141,23 @@ def check(fit: "ProductionFit") -> pd.DataFrame:
     return frame[["value"]].assign(wanted=wanted, ok=ok, advice=advice).rename_axis("check")
 
 
+def verdicts(fit: ProductionFitLike) -> dict[str, Callable[[], Verdict]]:
+    """Return the rows of `check` about the model, in the form that every fit's checks have."""
+    table = cache(lambda: check(fit).iloc[2:])
+
+    def verdict(number: int) -> Verdict:
+        row = table().iloc[number]
+        message = f"The {row.name} is {row['value']:.3g}, and should be {row['wanted']}."
+        return Verdict(message, row["advice"])
+
+    return {name: partial(verdict, number) for number, name in enumerate(_NAMES)}
+
+
 def _around(centre: float, margin: float) -> tuple[float, float]:
     return centre - margin, centre + margin
 
 
-def _persistence(fit: "ProductionFit", table: pd.DataFrame) -> tuple[float, int]:
+def _persistence(fit: ProductionFitLike, table: pd.DataFrame) -> tuple[float, int]:
     """Correlate residuals of the same fleet and place that are a year, or two steps, apart.
 
     Those of consecutive steps are each predicted from the other, so they would correlate anyway.
@@ -143,7 +168,7 @@ def _persistence(fit: "ProductionFit", table: pd.DataFrame) -> tuple[float, int]
     return pairs["residual_x"].corr(pairs["residual_y"]) if len(pairs) > 2 else np.nan, len(pairs)
 
 
-def _splitting(fit: "ProductionFit", biomass: Floats) -> float:
+def _splitting(fit: ProductionFitLike, biomass: Floats) -> float:
     """Return the catch with fishing and movement at once, over that with one after the other."""
     model, n = fit.model, biomass.shape[1]
     fishing, together = model._dynamics(fit.estimate).fishing, 0.0

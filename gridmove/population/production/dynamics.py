@@ -11,8 +11,8 @@ from scipy.special import expit, exprel
 
 from gridmove._core.types import Floats
 from gridmove.errors import ParameterError
-from gridmove.population.matern import Matern
 from gridmove.population.production.growth import GROWTH, Grown
+from gridmove.stats.gmrf.matern import Matern
 
 _LOG_LIMIT = 60.0
 _LONGEST_RANGE = 30.0  # widths of the whole area
@@ -38,7 +38,7 @@ def correlation(matern: Matern, log_range: float) -> Correlation:
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class ProductionSetting:
     """The fixed parts of the dynamics."""
 
     growth: str
@@ -56,10 +56,10 @@ class Setting:
         return [*SHARED, *(f"{x}[{f}]" for x in by_fleet for f in self.fleets), "logit_power"]
 
 
-class Dynamics:
-    """A `Setting` at some values of the parameters."""
+class ProductionRates:
+    """A `ProductionSetting` at some values of the parameters."""
 
-    def __init__(self, setting: Setting, theta: Floats) -> None:
+    def __init__(self, setting: ProductionSetting, theta: Floats) -> None:
         if len(wild := np.flatnonzero(np.abs(theta) > _LOG_LIMIT)):
             raise ParameterError(
                 f"{setting.names[wild[0]]} is {theta[wild[0]]:g}. Give its logarithm, within "

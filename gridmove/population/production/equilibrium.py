@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 
 from gridmove._core.types import Floats
 from gridmove.errors import GridmoveWarning, InputError
-from gridmove.population.production.dynamics import Dynamics
+from gridmove.population.production.dynamics import ProductionRates
 from gridmove.population.production.transport import Step, matrix
 
 _MOST_YEARS = 20_000
@@ -18,7 +18,7 @@ _MOST_DOUBLINGS = 10
 class Year:
     """The last twelve months that fill whole steps."""
 
-    def __init__(self, dynamics: Dynamics, steps: Sequence[Step], months: int) -> None:
+    def __init__(self, dynamics: ProductionRates, steps: Sequence[Step], months: int) -> None:
         end = len(steps) - (len(steps[-1]) < months)
         if end * months < 12:
             raise InputError("An equilibrium needs a model that spans at least 12 months.")

@@ -12,12 +12,12 @@ import numpy as np
 
 from gridmove._core.types import Floats
 from gridmove.errors import ParameterError
-from gridmove.population.matern import Matern
-from gridmove.population.production.dynamics import Dynamics, Setting, correlation
+from gridmove.population.production.dynamics import ProductionRates, ProductionSetting, correlation
 from gridmove.population.production.observed import Observed
-from gridmove.population.production.recursion import Recursion, Slopes
+from gridmove.population.production.recursion import KalmanRecursion, Slopes
 from gridmove.population.production.transport import Sketch, Transport
 from gridmove.stats import tweedie
+from gridmove.stats.gmrf.matern import Matern
 
 _SETTLED = 1e-6  # the gain from a last correction, which leaves far less
 _LONGEST_STEP = 4.0
@@ -27,15 +27,21 @@ _SHIFT = 1e-4
 _TINY = 1e-250
 
 
-class Path:
+class BiomassHistory:
     """One history of biomass at one set of parameters, and the joint density's derivatives by x.
 
     `like` is a path with the same x, whose movement is reused if its fishing is the same too.
     """
 
-    def __init__(self, problem: "Laplace", theta: Floats, x: Floats, like: "Path | None" = None):
+    def __init__(
+        self,
+        problem: "MarginalLikelihood",
+        theta: Floats,
+        x: Floats,
+        like: "BiomassHistory | None" = None,
+    ):
         self.problem, self.theta, self.x = problem, theta, x
-        self.dynamics = dynamics = Dynamics(problem.setting, theta)
+        self.dynamics = dynamics = ProductionRates(problem.setting, theta)
         self.field = problem.correlation(dynamics.log_range)
         self.log_left = x[:-1] - dynamics.fishing[:-1]
         self.left = np.exp(self.log_left)
@@ -81,10 +87,10 @@ class Path:
         result[:-1] -= v[:-1] * self._pull + self._back(pull, mover)
         return result
 
-    def factorise(self) -> Recursion:
+    def factorise(self) -> KalmanRecursion:
         """Return the Kalman recursion of the dynamics linearised here."""
         parts = self.left, self.slope / self.moved, self.weight, self.field.matrix
-        return Recursion(self.problem.sketch.factors, *parts, self.dynamics.variance)
+        return KalmanRecursion(self.problem.sketch.factors, *parts, self.dynamics.variance)
 
     def logdet_gradient(self, slopes: Slopes) -> Floats:
         """Return the gradient of half the log-determinant."""
@@ -134,17 +140,17 @@ class Marginal(NamedTuple):
 
     value: float
     gradient: Floats
-    path: Path
+    path: BiomassHistory
     shift: Floats
-    recursion: Recursion
+    recursion: KalmanRecursion
 
 
-class Laplace:
+class MarginalLikelihood:
     """The marginal likelihood. Each evaluation starts from the best one so far, which is `best`."""
 
     def __init__(
         self,
-        setting: Setting,
+        setting: ProductionSetting,
         observed: Observed,
         matern: Matern,
         transport: Transport,
@@ -154,6 +160,7 @@ class Laplace:
         self.transport, self.sketch = transport, sketch
         self.scaled = scaled = observed.catch / observed.usual[observed.fleet]
         self.best: Marginal | None = None
+        self.first_guess: Floats | None = None  # of the mode
         self._trend = np.zeros((len(setting.names), 2, *setting.exposure.shape[1:]))
         units = np.log(observed.usual[observed.fleet[scaled > 0]]).sum()
 
@@ -183,7 +190,9 @@ class Laplace:
     def response(self, at: Marginal, j: int) -> Floats:
         """Return how the mode moves with parameter j."""
         path, step = at.path, _SHIFT * np.eye(len(at.gradient))[j]
-        above, below = (Path(self, path.theta + h, path.x, path).gradient for h in (step, -step))
+        above, below = (
+            BiomassHistory(self, path.theta + h, path.x, path).gradient for h in (step, -step)
+        )
         return self._solve(path, at.recursion, (below - above) / (2 * _SHIFT), 0 * above, 1e-2)
 
     def _evaluate(self, theta: Floats, free: Floats) -> Marginal:
@@ -198,7 +207,7 @@ class Laplace:
         carried, gradient = path.carry(shift, self.transport), np.zeros(len(theta))
 
         def tangent(moved: Floats) -> float:
-            near = Path(self, moved, path.x, path)
+            near = BiomassHistory(self, moved, path.x, path)
             own = carried if near.moved is path.moved else near.carry(shift, self.transport)
             return near.tangent(slopes, shift, own)
 
@@ -212,21 +221,24 @@ class Laplace:
         """Predict the mode and its shift, by Broyden's estimate of their trend."""
         if self.best is None:
             guess = np.zeros(self._trend.shape[1:])
-            guess[0] = Dynamics(self.setting, theta).log_initial
+            first = self.first_guess
+            guess[0] = ProductionRates(self.setting, theta).log_initial if first is None else first
             return guess
         path = self.best.path
         return np.array([path.x, self.best.shift]) + np.tensordot(
             theta - path.theta, self._trend, 1
         )
 
-    def _mode(self, theta: Floats, guess: Floats) -> Path:
+    def _mode(self, theta: Floats, guess: Floats) -> BiomassHistory:
         """Find the likeliest history by Newton's method, within a region of trust."""
-        path, recursion, rounds = Path(self, theta, guess), None, _MOST_ROUNDS
+        path, recursion, rounds = BiomassHistory(self, theta, guess), None, _MOST_ROUNDS
         if self.best is not None:
             # The optimiser does better to shorten a step than to wait for a hard one.
             recursion, rounds = self.best.recursion, _MOST_ROUNDS // 4
             if np.abs(guess - self.best.path.x).max() > 0.5:
-                path = min(path, Path(self, theta, self.best.path.x), key=lambda p: p.value)
+                path = min(
+                    path, BiomassHistory(self, theta, self.best.path.x), key=lambda p: p.value
+                )
         gain, radius = math.inf, math.inf
         for _ in range(rounds):
             recursion = recursion or path.factorise()
@@ -236,7 +248,7 @@ class Laplace:
             gain, slope = found.gain, float(np.vdot(found.step, path.gradient))
             size = min(1.0, _LONGEST_STEP / max(np.abs(found.step).max(), _TINY))
             while True:
-                trial = Path(self, theta, path.x + size * found.step)
+                trial = BiomassHistory(self, theta, path.x + size * found.step)
                 if trial.value <= path.value + 1e-4 * size * slope + 1e-12 * abs(path.value):
                     break
                 size /= 3
@@ -252,7 +264,12 @@ class Laplace:
         raise ParameterError("The likeliest biomass cannot be found at these values.")
 
     def _solve(
-        self, path: Path, recursion: Recursion, right: Floats, v: Floats, settled: float
+        self,
+        path: BiomassHistory,
+        recursion: KalmanRecursion,
+        right: Floats,
+        v: Floats,
+        settled: float,
     ) -> Floats:
         """Solve with the exact Hessian, by correcting v with the sketch's."""
         for _ in range(_MOST_ROUNDS // 8):
@@ -275,7 +292,7 @@ class _Found(NamedTuple):
 
 
 def _conjugate_gradients(
-    path: Path, recursion: Recursion, rest: Floats, reduction: float, radius: float
+    path: BiomassHistory, recursion: KalmanRecursion, rest: Floats, reduction: float, radius: float
 ) -> _Found:
     """Solve with the sketch's Hessian by Steihaug's method. SciPy's takes no preconditioner."""
     v, direction = np.zeros(rest.shape), recursion.solve(rest)

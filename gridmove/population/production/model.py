@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridmove._core import validation
-from gridmove._core.calendar import month_years
+from gridmove._core.calendar import month_dates, month_labels, month_years
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats, Ints
-from gridmove.data.dates.parser import month_label, month_of
+from gridmove.data.dates.arguments import read_month_range
+from gridmove.data.dates.parser import month_label
 from gridmove.data.logbooks.effort import Effort
 from gridmove.errors import InputError
 from gridmove.inference.derived.predict import chosen_length
@@ -21,16 +22,24 @@ from gridmove.inference.result import Fit
 from gridmove.model.model import Model
 from gridmove.model.rates.maps import Maps
 from gridmove.population.production import equilibrium
-from gridmove.population.production.dynamics import Dynamics, Setting
+from gridmove.population.production.dynamics import ProductionRates, ProductionSetting
 from gridmove.population.production.growth import GROWTH
 from gridmove.population.production.places import OnGrid, OnMesh
 from gridmove.population.production.transport import Step
+from gridmove.population.support import refuse_unsupported
 from gridmove.propagation.multiply import expm_multiply
 from gridmove.space.grid import Grid
 from gridmove.space.mesh import Mesh
 from gridmove.stats import tweedie
 
 _STEPS = (1, 2, 3, 4, 6, 12)
+
+
+class TagErrors(NamedTuple):
+    """The covariance of a tag fit, and its message if it did not converge."""
+
+    covariance: pd.DataFrame
+    doubt: str
 
 
 class SurplusProduction:
@@ -81,16 +90,17 @@ class SurplusProduction:
     grid: Grid
     mesh: Mesh | None
     step: int
+    settings: dict[str, Any]  # the keywords that make it again
+    tag_errors: TagErrors | None
     _model: Model
     _params: pd.Series
-    _fit: Fit | None
     _length: float | None
     _places: OnGrid
     _effort: Effort
     _pooled: dict[str, str]  # the fleet that takes over each pooled one
     _months: Ints
     _rows: pd.DataFrame  # of effort, each with its fleet's number, its step and its place
-    _setting: Setting
+    _setting: ProductionSetting
 
     def __init__(
         self,
@@ -113,8 +123,10 @@ class SurplusProduction:
             raise InputError(f"step is {step!r}. Give the months in a step, from {_STEPS}.")
         if not isinstance(bias_correction, bool | np.bool_):
             raise InputError(f"bias_correction is {bias_correction!r}. Give True or False.")
-        self._model, self._params, self._fit = _source(movement)
-        self._length = chosen_length(self._fit, length) if self._fit else length
+        self._model, self._params, fit = _source(movement)
+        refuse_unsupported(self._model, "The surplus production model")
+        self._length = chosen_length(fit, length) if fit else length
+        self.tag_errors = fit and TagErrors(fit.covariance, "" if fit.converged else fit.message)
         self.grid, self.mesh, self.step = self._model.grid, mesh, int(step)
         if mesh is None and anisotropy is not None:
             raise InputError(
@@ -123,9 +135,9 @@ class SurplusProduction:
         self._places = OnGrid(self.grid) if mesh is None else OnMesh(self.grid, mesh, anisotropy)
         self._effort, self._pooled = self._chosen_effort(effort)
         self._months = _chosen_months(self._model, self._effort, months)
-        self.times = self._months[:: self.step].astype("M8[M]").astype("M8[s]")
+        self.times = month_dates(self._months[:: self.step])
         self.fleets, self._rows = self._place_effort()
-        self._setting = Setting(
+        self._setting = ProductionSetting(
             growth,
             np.bincount(np.arange(len(self._months)) // step, month_years(self._months)),
             self._capacity(capacity),
@@ -135,6 +147,23 @@ class SurplusProduction:
             bool(bias_correction),
         )
         self.names = list(self._setting.names)
+        self.settings = {
+            "effort": effort,
+            "catchability": catchability,
+            "growth": growth,
+            "bias_correction": bool(bias_correction),
+            "step": self.step,
+            "months": month_labels(self._months[[0, -1]]).tolist(),
+            "capacity": None if capacity is None else np.asarray(capacity).tolist(),
+            "mesh": mesh,
+            "anisotropy": None if anisotropy is None else np.asarray(anisotropy).tolist(),
+            "length": self._length,
+        }
+
+    @property
+    def movement(self) -> tuple[Model, pd.Series]:
+        """The tag model, and its parameters."""
+        return self._model, self._params
 
     def __repr__(self) -> str:
         first, last = (month_label(month) for month in self._months[[0, -1]])
@@ -197,7 +226,7 @@ class SurplusProduction:
         where = tuple(rows[["fleet", "step", "place"]].to_numpy().T)
         np.add.at(effort, where, rows["effort"].to_numpy())
         table = {
-            "date": rows["month"].to_numpy().astype("M8[M]").astype(str),
+            "date": month_labels(rows["month"]),
             **rows[["lon", "lat"]],
             "fleet": np.array(self.fleets)[rows["fleet"]],
             "catch": logged[where] * rows["effort"] / effort[where],
@@ -239,10 +268,10 @@ class SurplusProduction:
         """
         return pd.Series(equilibrium.Year(self._dynamics(params), self._steps, self.step).best())
 
-    def _dynamics(self, params: validation.Params) -> Dynamics:
-        return Dynamics(self._setting, validation.as_vector(params, self.names))
+    def _dynamics(self, params: validation.Params) -> ProductionRates:
+        return ProductionRates(self._setting, validation.as_vector(params, self.names))
 
-    def _run(self, dynamics: Dynamics, multiple: float, errors: Floats) -> Floats:
+    def _run(self, dynamics: ProductionRates, multiple: float, errors: Floats) -> Floats:
         biomass = [np.exp(dynamics.log_initial + errors[0])]
         for t, step in enumerate(self._steps[:-1]):
             fish = biomass[t] * np.exp(-multiple * dynamics.fishing[t])
@@ -303,6 +332,11 @@ class SurplusProduction:
             return mortality.fishing, mortality.pooled
         if not isinstance(effort, Effort):
             raise InputError("Give effort=gm.read_effort(source, grid).")
+        if len(effort.breaks):
+            raise InputError(
+                f"The surplus production model steps by whole months. Read {effort.source} with "
+                "time_step='month'."
+            )
         if not effort.grid.same_as(self.grid):
             raise InputError(f"{effort.source} was read for another grid. Pass the model's grid.")
         return effort, {}
@@ -359,9 +393,7 @@ def _chosen_months(model: Model, effort: Effort, months: Any) -> Ints:
         raise InputError(f"{effort.source} and the model's fields have no month in common.")
     if months is None:
         return np.arange(first, last + 1)
-    if not isinstance(months, tuple | list) or len(months) != 2:
-        raise InputError("Give months as (first, last), such as ('2000-01', '2021-12').")
-    start, end = map(month_of, months)
+    start, end = read_month_range(months)[[0, -1]]
     if not first <= start <= end <= last:
         raise InputError(
             f"months is {months!r}. Give (first, last) from {month_label(first)} to "

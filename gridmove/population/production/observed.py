@@ -1,7 +1,7 @@
 """Catch matched to effort, by fleet, step and place."""
 
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,7 @@ from gridmove._core.types import Floats, Ints
 from gridmove._core.wording import quote_all
 from gridmove.data.logbooks.catch import Catch
 from gridmove.errors import GridmoveWarning, InputError
-
-if TYPE_CHECKING:
-    from gridmove.population.production.model import SurplusProduction
+from gridmove.population.production.model import SurplusProduction
 
 
 class Observed(NamedTuple):
@@ -25,7 +23,7 @@ class Observed(NamedTuple):
     usual: Floats
 
 
-def observe(model: "SurplusProduction", catch: Catch) -> tuple[Observed, pd.DataFrame]:
+def observe(model: SurplusProduction, catch: Catch) -> tuple[Observed, pd.DataFrame]:
     """Return the catches, and the rows of the table that are left out, with the reasons."""
     if not isinstance(catch, Catch):
         raise InputError(f"catch is a {type(catch).__name__}. Give gm.read_catch(source, grid).")

@@ -10,14 +10,15 @@ import xarray as xr
 from scipy import sparse
 
 from gridmove._core import validation
+from gridmove._core.calendar import month_labels
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError
 from gridmove.model.model import Model
 from gridmove.model.rates.maps import Maps
-from gridmove.population.matern import Matern
 from gridmove.space.grid import Grid
 from gridmove.space.mesh import Mesh
 from gridmove.space.regions import region_weights
+from gridmove.stats.gmrf.matern import Matern
 
 _NORTH_SOUTH = "log_diffusion.north_south"
 
@@ -46,7 +47,7 @@ class OnGrid:
     ) -> list[sparse.csr_array]:
         """Return each month's rates of movement. Fish that leave the grid are lost."""
         model, n = replace(model, mortality=None), self.grid.n_cells
-        return [model.generator(params, str(m), length)[:n, :n] for m in months.astype("M8[M]")]
+        return [model.generator(params, str(m), length)[:n, :n] for m in month_labels(months)]
 
     def shares(self, regions: Any) -> tuple[list[str], Floats]:
         """Return the regions' names, and the share of each place that lies in each."""

@@ -9,7 +9,7 @@ import numpy as np
 from gridmove._core.types import Floats
 from gridmove.population.production.laplace import Marginal
 from gridmove.population.production.observed import Observed
-from gridmove.population.production.recursion import Recursion
+from gridmove.population.production.recursion import KalmanRecursion
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +20,7 @@ class Posterior:
     mode: Floats
     mean: Floats  # allows for skewness, to first order
     errors: Floats  # the process errors at the mode
-    recursion: Recursion
+    recursion: KalmanRecursion
     effects: Floats  # of one standard error of each independent mix of parameters
     unknown: Floats  # where biomass depends on an undetermined parameter
 

@@ -16,7 +16,7 @@ from gridmove.errors import ParameterError
 from gridmove.population.production.transport import Factors
 
 
-class _Step(NamedTuple):
+class _FilterStep(NamedTuple):
     a: Floats  # the A that leads into the step
     c: Floats  # the predicted covariance is P = a c a' + variance * correlation
     seen: Ints  # the places with data
@@ -37,7 +37,7 @@ class Slopes(NamedTuple):
     process: Floats  # by the later steps' covariance per year
 
 
-class Recursion:
+class KalmanRecursion:
     """The factorisation of inverse(K) + W.
 
     `origin` and `destination` multiply the rows of each step's factors, to give B and A.
@@ -58,7 +58,7 @@ class Recursion:
         variance: Floats,
     ) -> None:
         self._weight, self._correlation, self._variance = weight, correlation, variance
-        self._steps: list[_Step] = []
+        self._steps: list[_FilterStep] = []
         self.logdet, none = 0.0, np.empty((len(correlation), 0))
         a, c = none, np.empty((0, 0))
         for t, w in enumerate(weight):
@@ -74,7 +74,7 @@ class Recursion:
             gain, y = inverse @ pb[seen], b.copy()
             y[seen] -= gain
             filtered = pb - across.T @ gain
-            self._steps.append(_Step(a, c, seen, inverse, y, gain, b, filtered))
+            self._steps.append(_FilterStep(a, c, seen, inverse, y, gain, b, filtered))
             if not last:
                 a, c = destination[t, :, None] * factors[t].destination, b.T @ filtered
                 c = (c + c.T) / 2
@@ -118,7 +118,7 @@ class Recursion:
     def _noise(self, rows: Floats) -> Floats:
         return self._variance[:, None] * (rows @ self._correlation)
 
-    def _backwards(self) -> Iterator[tuple[int, _Step, Floats, Floats, Floats]]:
+    def _backwards(self) -> Iterator[tuple[int, _FilterStep, Floats, Floats, Floats]]:
         """Yield the gradient of `logdet` by the next c and by P, and the latter times a."""
         later = np.empty((0, 0))
         for t, step in reversed(list(enumerate(self._steps))):

@@ -1,23 +1,29 @@
 """The result of fitting the surplus production model."""
 
+import os
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridmove.inference.estimates import Estimates
-from gridmove.population.production import diagnostics
+from gridmove.inference.any_fit import AnyFit
+from gridmove.inference.verdicts import optimum_checks, verdict_table
+from gridmove.population.production import diagnostics, storage
 from gridmove.population.production.model import SurplusProduction
+from gridmove.population.production.objective import FitOptions, ProductionObjective
 from gridmove.population.production.posterior import Posterior
 from gridmove.stats.details import Details
 from gridmove.stats.uncertainty import Z95
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ProductionFit(Estimates):
-    """Estimates of a surplus production model's parameters and biomass. Made by `fit_production`.
+class ProductionFit(AnyFit, diagnostics.ProductionFitLike):
+    """Estimates of a surplus production model's parameters and biomass.
+
+    Made by `fit_production` or `load_production_fit`.
 
     Attributes
     ----------
@@ -37,6 +43,10 @@ class ProductionFit(Estimates):
         Minus the log marginal likelihood, with any priors.
     converged : bool
         Whether the minimum was reached. `message` says more.
+    gradient, evaluations, details
+        As in `Fit`.
+    robust_covariance : pandas.DataFrame
+        NaN, since the catches form no independent groups.
     """
 
     model: SurplusProduction
@@ -50,12 +60,44 @@ class ProductionFit(Estimates):
     message: str
     _posterior: Posterior
     details: Details = field(default_factory=Details)
+    options: FitOptions = field(default_factory=lambda: FitOptions({}, 0.003))
+    gradient: pd.Series = field(default_factory=pd.Series)
+    robust_covariance: pd.DataFrame = field(default_factory=pd.DataFrame)
+    evaluations: int = 0
 
-    def __repr__(self) -> str:
-        table = self.parameters.rename_axis(None).to_string(float_format="{:.3f}".format)
-        return (
-            f"{self.model!r}\n{self.message} nll {self.nll:.2f}, biomass in {self.units}.\n{table}"
-        )
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        """By check: whether it `passed`, a `message`, and if it did not, a `remedy`."""
+        return verdict_table(optimum_checks(self) | diagnostics.verdicts(self))
+
+    def problem(self, threads: int | None = None) -> ProductionObjective:
+        """Return the likelihood that was minimised, with the tag fit taken as known."""
+        held = self.estimate[list(self.fixed)].to_dict()
+        seen = self._posterior.observed
+        objective = ProductionObjective(self.model, seen, self.options, held, self.fixed)
+        objective.likelihood.first_guess = self._posterior.mode
+        return objective
+
+    def outcomes(self) -> dict[str, Any]:
+        """Return what the likelihood gives the chances of. AIC compares fits that agree in all."""
+        seen = self._posterior.observed
+        # Sorted, so that a mesh and a grid may number the same places differently.
+        catches = np.column_stack([seen.fleet, seen.step, seen.catch])
+        return {
+            "their time steps": self.model.times.tobytes(),
+            "the catches that they use": catches[np.lexsort(catches.T)].tobytes(),
+            "their priors": self.options.priors,
+        }
+
+    def summary(self) -> str:
+        """Return the estimates and the checks that failed, as text."""
+        return self._summary(f"{self.model!r}, biomass in {self.units}")
+
+    __repr__ = summary
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, its model and its data to one NetCDF file, all at once or not at all."""
+        storage.save(self, self.model, self._posterior, self.options, self.units, self.audit, path)
 
     def maps(self) -> xr.Dataset:
         """Return biomass at the start of each step, in each cell or node.
@@ -137,3 +179,14 @@ class ProductionFit(Estimates):
     def check(self) -> pd.DataFrame:
         """Return checks by name: `value`, what is `wanted`, whether it is `ok`, and `advice`."""
         return diagnostics.check(self)
+
+
+def load_production_fit(path: str | os.PathLike[str]) -> ProductionFit:
+    """Read a fit that `ProductionFit.save` wrote. It can do all that the original could.
+
+    Parameters
+    ----------
+    path : path
+        The NetCDF file.
+    """
+    return ProductionFit(**storage.load(path))

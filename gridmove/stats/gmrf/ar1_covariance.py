@@ -13,7 +13,7 @@ from gridmove._core.types import Floats, Ints
 from gridmove.errors import ParameterError
 
 
-class Recursion:
+class AR1Recursion:
     """The matrix ``rho ** abs(month i - month j) * stationary[cell i, cell j] + diag(noise)``.
 
     Observations are sorted by month, `starts` has the place of each month's first and then their
@@ -83,3 +83,6 @@ def _add_product(matrix: Floats, keep: float, factor: float, a: Floats, b: Float
     if not len(a):
         return keep * matrix
     return blas.dgemm(factor, b.T, a.T, keep, matrix.T, trans_b=True, overwrite_c=True).T
+
+
+Recursion = AR1Recursion  # until its last callers have changed

@@ -121,7 +121,7 @@ def test_a_region_samples_only_its_own_cells():
     rows = {"date": "2001-01", "fleet": "net", "region": ["w", "e"], "length": 30, "count": 1}
     boxes = {"w": (0, 10, 10, 25), "e": (10, 10, 20, 25)}
     lengths = ages.read_compositions(pd.DataFrame(rows), stock.model.grid, [0, 40, 90], boxes)
-    engine = ages.AgeObjective(stock, cases.observe(stock)[0], lengths)._population
+    engine = ages.AgeObjective(stock, cases.observe(stock)[0], lengths).population
     fished = engine.run(np.array([VALUES[name] for name in engine.names]))[2]
     fished.exposure[0][:, engine.dynamics.lattice.slots] = initial
     np.testing.assert_allclose(engine.lengths.predict(fished), np.eye(2), atol=0.02)
@@ -147,7 +147,7 @@ def test_a_tagged_fish_has_the_movement_and_crowded_mortality_of_its_class():
     grid, tags = stock.model.grid, gm.read_tags(cases.tag_table())
     objective = ages.AgeObjective(stock, cases.observe(stock)[0], tags=tags)
     objective.value(VALUES)
-    engine = objective._population.tags
+    engine = objective.population.tags
     numbers = cells(stock, quietly(stock.run, VALUES).numbers)
     # Released at 30 cm in February, it is 37 cm in mid-April and 48 cm in mid-August.
     for t, c in ((3, 3), (7, 4)):

@@ -1,0 +1,15 @@
+"""The options of a tag model that the models of a whole population do not take."""
+
+from gridmove.errors import InputError
+from gridmove.model.model import Model
+
+
+def refuse_unsupported(model: Model, what: str) -> None:
+    """Refuse hidden behaviours, and inputs that change within a month."""
+    if model.n_behaviours > 1:
+        raise InputError(f"{what} does not support Behaviours. Use a model without them.")
+    if not model.timeline.monthly:
+        raise InputError(
+            f"{what} steps by whole months, and these inputs change within a month. Read the "
+            "fields and the effort with time_step='month'."
+        )
