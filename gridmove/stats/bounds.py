@@ -54,10 +54,11 @@ def probe(
 
     def flat(side: int) -> bool:
         if place in found.pinned:
-            return bool(side * found.gradient[place] < 0)
+            return bool(-_CLEAR < side * found.gradient[place] < 0)
         # One that has come far may have stopped where the rates can no longer be computed.
         rises = (rise(side * reach) for reach in (2.0, 16.0))
-        return all(r < _FLAT or (r == math.inf and side * away > FAR) for r in rises)
+        walled = found.converged and side * away > FAR
+        return all(r < _FLAT or (r == math.inf and walled) for r in rises)
 
     away, plateau = found.x[place] - usual, None
     outwards = 1 if away > 0 else -1

@@ -84,7 +84,7 @@ def find_optimum(
     except ParameterError as error:
         raise ParameterError(f"The fit cannot begin at its start values. {error}") from None
     for left in range(_MOST_RETURNS, -1, -1):
-        at_bounds, better = run.inspect(found, intervals, improve=left > 0)
+        at_bounds, better = run.inspect(found, intervals and found.converged, improve=left > 0)
         if better is None:
             break
         try:

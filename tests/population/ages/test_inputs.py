@@ -97,14 +97,14 @@ def test_months_and_fleets_with_no_catch_data_are_not_zeros():
     catch = read_catch(
         table[table["date"].between("2001-04", "2001-09")], stock.model.grid, units="t"
     )
-    seen = ages.AgeObjective(stock, catch)._population.catch
+    seen = ages.AgeObjective(stock, catch).population.catch
     assert (set(seen.fleet), set(seen.month)) == ({1}, set(range(3, 9)))
 
 
 def test_pooled_fleets_pool_their_catch():
     catch = cases.observe(cases.full())[0]
     stock = cases.build(fishery={"pool": {"all": ["line", "net"]}, "selectivity": None})
-    observed = ages.AgeObjective(stock, catch)._population.catch.observed
+    observed = ages.AgeObjective(stock, catch).population.catch.observed
     assert observed.sum() == catch.table["catch"].sum()
 
 

@@ -12,7 +12,7 @@ from scipy.special import expit, logsumexp
 
 from gridmove._core.validation import as_vector
 from gridmove.population.production import SurplusProduction, fit_production
-from gridmove.population.production.fitting import prepare
+from gridmove.population.production.objective import prepare
 from gridmove.population.production.observed import observe
 from gridmove.space.mesh import Mesh
 from tests.population.production.stocks import MOVEMENT, TRUTH, simulated, tag_model
