@@ -8,9 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from gridmove._core import validation
-from gridmove._core.calendar import days
 from gridmove._core.types import Floats
-from gridmove.data.dates.parser import month_of, parse_dates
+from gridmove.data.dates.arguments import read_moment, read_periods
 from gridmove.data.fields.field import Field
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.model import behaviours
@@ -90,16 +89,11 @@ class Model(Structure):
         return build_generator(self.placed(params), theta, layer, self.checked_length(length))
 
     def _layer_of(self, when: object) -> int:
-        if self.timeline.monthly:
-            return month_of(when)
-        period = parse_dates([when], lambda _: "The month")
-        first, last = (
-            self.timeline.holding(days(period.start)),
-            self.timeline.ending(days(period.end)),
-        )
-        if last[0] > first[0]:
+        start, end = read_periods(when, "month")
+        layer = int(self.timeline.holding(read_moment(when, "month")))
+        if self.timeline.holding(start[0]) < self.timeline.ending(end[0]):
             raise InputError(f"The model's inputs change within {when}. Give a day in it.")
-        return int(first[0])
+        return layer
 
     def reordered(self, theta: Floats) -> Floats:
         """Return parameters of the same likelihood, with behaviours from fastest to slowest."""

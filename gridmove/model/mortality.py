@@ -8,10 +8,18 @@ from typing import Any, Self
 import numpy as np
 
 from gridmove._core import validation
-from gridmove._core.calendar import MONTHS_PER_YEAR, Timeline, days, month_holding, month_years
+from gridmove._core.calendar import (
+    MONTHS_PER_YEAR,
+    Timeline,
+    datetimes,
+    month_ending,
+    month_holding,
+    month_labels,
+    month_years,
+)
 from gridmove._core.types import Floats, Ints
 from gridmove._core.wording import quote_all
-from gridmove.data.dates.parser import DateStyle, parse_dates
+from gridmove.data.dates.arguments import read_periods
 from gridmove.data.logbooks.effort import Effort
 from gridmove.errors import InputError
 from gridmove.model.growth import GrowthCessation, VonBertalanffy
@@ -169,8 +177,7 @@ class Mortality:
         """The day after `returns_until`, counted from 1970, or infinity."""
         if self.returns_until is None:
             return np.inf
-        period = parse_dates([self.returns_until], style=DateStyle(long=True))
-        return float(days(period.end)[0])
+        return float(read_periods(self.returns_until, "returns_until")[1][0])
 
     @property
     def pooled(self) -> dict[str, str]:
@@ -289,14 +296,13 @@ class Mortality:
 
 
 def _last_period(given: Any) -> str:
-    """Return the period that `returns_until` names, as text."""
-    text = str(given) if isinstance(given, int | np.integer) else given
-    period = parse_dates([text], lambda _: "returns_until", DateStyle(long=True))
-    if np.isnat(period.end[0]):
-        raise InputError(f"returns_until is {given!r}. Give a date, such as '2017-06'.")
-    if period.end[0] - period.start[0] <= np.timedelta64(1, "D"):  # a time counts for its day
-        return str(period.start[0].astype("M8[D]"))
-    return str(text)
+    """Return the last day or month of what `returns_until` names, as text."""
+    start, end = read_periods(given, "returns_until")
+    if len(start) != 1:
+        raise InputError(f"returns_until is {given!r}. Give one date, such as '2017-06'.")
+    if end[0] - start[0] <= 1:  # a time counts for its day
+        return str(datetimes(start[0]).astype("M8[D]"))
+    return str(month_labels(month_ending(end[0])))
 
 
 def _share(value: object, name: str, high: float) -> Share:

@@ -321,7 +321,7 @@ def pair(**changes):
         ({"natural": gm.Logistic()}, "natural is a Logistic.*not supported"),
         ({"selectivity": {"DEL": CLASSES}}, "'DEL'"),
         ({"selectivity": gm.Dome}, "the class Dome"),
-        ({"catchability": gm.Spline("sst", by=gm.Seasons())}, "not supported"),
+        ({"catchability": gm.Drift()}, "not supported"),
         ({"tag_loss": {"OBJ": 0.1}}, "each fleet"),
         ({"tag_loss": {"a": 0.1}, "tag_loss_by": "programme"}, "programme is 'b'"),
         ({"weights": gm.EffortWeights("size", {1: 2})}, "size is .*2.*no weight"),

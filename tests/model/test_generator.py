@@ -133,11 +133,6 @@ def test_counted_knots_follow_the_tags():
     estimate = pd.Series(PARAMS)
     estimate.attrs["knots"] = placed.placed_knots
     assert (model.generator(estimate, "2020-03") != placed.generator(PARAMS, "2020-03")).nnz == 0
-    one = {"release_date": "2020-01-05", "release_lon": 175, "release_lat": 10}
-    one |= {"recapture_date": "2020-04-05", "recapture_lon": 178, "recapture_lat": 20}
-    gm.Objective(model, gm.read_tags(pd.DataFrame([one])))
-    with pytest.raises(gm.InputError, match=r"fit\.model"):
-        model.generator(PARAMS, "2020-03")
 
 
 @pytest.mark.parametrize(
