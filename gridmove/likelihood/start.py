@@ -47,9 +47,8 @@ def start_values(data: Observations) -> tuple[Floats, Floats]:
             values, sizes = form.start(level, lengths)
             start |= zip(names, values, strict=True)
             scale |= zip(names, sizes, strict=True)
-        start |= {
-            n: logit(x.start) for n, x in mortality.losses.items() if isinstance(x, Estimated)
-        }
+        shares = mortality.losses | (mortality.reports.shares if mortality.reports else {})
+        start |= {n: logit(x.start) for n, x in shares.items() if isinstance(x, Estimated)}
         if isinstance(mortality.shedding, Estimated):
             start["log_shedding"] = np.log(mortality.shedding.start)
     return np.array(list(start.values()), float), np.array(list(scale.values()), float)

@@ -24,14 +24,15 @@ from gridmove.data.logbooks.effort import Effort
 from gridmove.errors import InputError
 from gridmove.model.growth import GrowthCessation, VonBertalanffy
 from gridmove.model.lengths import Constant, Dome, Gislason, LengthClasses, Logistic, Lorenzen
+from gridmove.model.reporting import Reporting, Share, checked_share, plain_mapping
 from gridmove.model.terms.base import Term
+from gridmove.model.terms.regions import Regions
 from gridmove.model.terms.uses import Swap, Use, checked_terms
 from gridmove.model.weights import EffortWeights
 from gridmove.stats.priors import Estimated
 
 Selectivity = LengthClasses | Logistic | Dome
 Natural = LengthClasses | Lorenzen | Gislason
-Share = float | Estimated
 OTHER = "other"
 
 
@@ -77,6 +78,16 @@ class Mortality:
         What becomes of tags returned by fleets that have no effort. By default they count as never
         reported, and M includes those fleets' fishing. With "estimate" those fleets are one more,
         ``other``, whose F is ``exp(log_F[other])`` a year everywhere and always.
+    reporting : float, Estimated, or nested mappings of them, optional
+        The share of caught tags that are reported. The keys of each level are the next of
+        `reporting_by`, and a rate holds for all below it, as in ``{"PS": {"A": 0.9, "B":
+        gm.Estimated(0.5)}, "LL": 0.3}``. A period's key is the date on which it starts.
+    reporting_by : str, Regions or a list of them
+        From "fleet", "programme", "period" and one `Regions`.
+    tagging_deaths : float, Estimated, or a mapping of them
+        The share of fish that die of being tagged, or lose the tag at once.
+    tagging_deaths_by : str
+        The tags' column that the keys of `tagging_deaths` are in, such as "tagger".
     """
 
     effort: Effort
@@ -95,6 +106,10 @@ class Mortality:
     conditional: bool = False
     returns_until: Any = None
     other_fleets: str = "exclude"
+    reporting: Share | Mapping[str, Any] | None = None
+    reporting_by: str | Regions | Sequence[str | Regions] = "fleet"
+    tagging_deaths: Share | Mapping[str, Share] = 0.0
+    tagging_deaths_by: str = "programme"
 
     def __post_init__(self) -> None:
         if not isinstance(self.effort, Effort):
@@ -116,7 +131,7 @@ class Mortality:
             raise InputError(f"conditional is {self.conditional!r}. Give True or False.")
         settle = self.__dict__.update
         settle(weights=validation.several(self.weights, "weights", EffortWeights))
-        settle(pool=self._checked_pool(), shedding=_share(self.shedding, "shedding", np.inf))
+        settle(pool=self._checked_pool(), shedding=checked_share(self.shedding, "shedding", np.inf))
         if not self.fishing.fleets:
             raise InputError("With these weights no effort is left. Give some a weight above 0.")
         validation.choice(self.other_fleets, "other_fleets", ("exclude", "estimate"))
@@ -129,7 +144,9 @@ class Mortality:
             settle(returns_until=_last_period(self.returns_until))
 
         if isinstance(self.tag_loss, Mapping):
-            losses = {str(k): _share(v, f"tag_loss[{k!r}]", 1) for k, v in self.tag_loss.items()}
+            losses = {
+                str(k): checked_share(v, f"tag_loss[{k!r}]", 1) for k, v in self.tag_loss.items()
+            }
             settle(tag_loss=losses)
             if self.tag_loss_by == "fleet":
                 if set(losses) != set(self.fleets):
@@ -140,7 +157,7 @@ class Mortality:
                     )
                 settle(tag_loss={fleet: losses[fleet] for fleet in self.fleets})
         else:
-            settle(tag_loss=_share(self.tag_loss, "tag_loss", 1))
+            settle(tag_loss=checked_share(self.tag_loss, "tag_loss", 1))
 
         forms = self._by_fleet(self.selectivity, "selectivity")
         for form in forms.values():
@@ -150,6 +167,21 @@ class Mortality:
         if isinstance(self.natural, list):
             settle(natural=tuple(self.natural))
         settle(selectivity=forms, catchability=terms)
+        settle({key: plain_mapping(getattr(self, key)) for key in ("reporting", "tagging_deaths")})
+        _ = self.reports  # refuses bad rates now
+
+    @cached_property
+    def reports(self) -> Reporting | None:
+        """The reporting rates and the deaths from tagging, if either is given."""
+        if self.reporting is None and self.tagging_deaths == 0:
+            return None
+        given = self.reporting, self.reporting_by, self.tagging_deaths, self.tagging_deaths_by
+        return Reporting(*given, self.fleets, self.effort.grid)
+
+    @property
+    def has_loss_row(self) -> bool:
+        """Whether fish are lost at other rates than the catches' and a uniform one."""
+        return bool(self.natural_terms) or self.reports is not None
 
     @cached_property
     def fishing(self) -> Effort:
@@ -247,7 +279,8 @@ class Mortality:
         names = [name for _, own in self.curves for name in own]
         names += [name for use in self.uses for name in use.names]
         settings = {**self.losses, "log_shedding": self.shedding}
-        return names + [name for name, value in settings.items() if isinstance(value, Estimated)]
+        names += [name for name, value in settings.items() if isinstance(value, Estimated)]
+        return names + (self.reports.names if self.reports else [])
 
     def intensity(self, layers: Ints, timeline: Timeline | None = None) -> Floats:
         """Return effort, with its floor, per year and unit of area: (fleets, layers, cells).
@@ -303,10 +336,3 @@ def _last_period(given: Any) -> str:
     if end[0] - start[0] <= 1:  # a time counts for its day
         return str(datetimes(start[0]).astype("M8[D]"))
     return str(month_labels(month_ending(end[0])))
-
-
-def _share(value: object, name: str, high: float) -> Share:
-    if isinstance(value, Estimated):
-        validation.number(value.start, f"The start of {name}", high=high)
-        return value
-    return validation.number(value, name, high=high)

@@ -292,7 +292,8 @@ class Structure:
     def timeline(self) -> Timeline:
         """The layers of time: calendar months, cut wherever an input changes."""
         parts: list[Any] = [self.field(name) for name in self.field_names]
-        parts += [self.mortality.effort] if self.mortality else []
+        if self.mortality:
+            parts += validation.listed([self.mortality.effort, self.mortality.reports])
         return Timeline(np.concatenate([np.empty(0), *(part.breaks for part in parts)]))
 
     @property

@@ -58,6 +58,11 @@ def meanings(model: Model) -> dict[str, str]:
         labels = form.words() if isinstance(form, LengthClasses) else labels
         for name, label in zip(names, labels, strict=False):
             words.setdefault(name, _within(f"Log of {owner}", label))
+    for name in mortality.reports.names if mortality.reports else ():
+        dies = name.startswith("logit_tagging_deaths")
+        words[name] = (
+            f"Log odds that {'tagging kills a fish' if dies else 'a caught tag is reported'}"
+        )
     for name in mortality.names:
         ending = re.sub(r"\[\d+\]$", "", name).rpartition(".")[2]
         lost = name.startswith("logit_tag_loss")
@@ -195,6 +200,9 @@ def settings_table(fit: Fit) -> pd.DataFrame:
             rows[_within("Tag loss", name[len("logit_tag_loss[") : -1])] = _setting(
                 share, "{:.1%} of caught tags are lost at once or not reported"
             )
+        for name, share in mortality.reports.shares.items() if mortality.reports else ():
+            label = name.removeprefix("logit_").replace("_", " ").replace(".", ", ")
+            rows[label[0].upper() + label[1:]] = _setting(share, "{:.1%}")
         rows["Shedding"] = _setting(mortality.shedding, "{:g} per year")
         rows["Effort floor"] = f"{mortality.effort_floor:g} of mean effort is added everywhere"
         if mortality.returns_until:

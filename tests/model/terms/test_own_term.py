@@ -102,7 +102,7 @@ def test_loads_where_its_class_is_gone_or_has_changed(tmp_path):
     np.testing.assert_array_equal(loaded.predict("2020-08")["diffusion"], expected)
     again = quietly(gm.Objective, loaded.model, loaded.tags)
     assert again.value(loaded.estimate) == pytest.approx(nll, rel=1e-12)
-    with pytest.raises(gm.InputError, match="loaded as a table of its values from 2020"):
+    with pytest.raises(gm.InputError, match="loaded as a table of its values from 2019-10-01"):
         replace(loaded.model, mortality=None).generator(loaded.estimate, "2030-01")
     loaded.save(path)
 

@@ -95,9 +95,9 @@ def test_drift_points_to_true_east_on_a_projected_grid():
 
 
 @given(st.integers(0, 1000))
-def test_the_adjoint_matches_differences_along_any_direction(seed, model=rich()):  # noqa: B008
-    lattice, random = lattice_of(GRID, 3), np.random.default_rng(seed)
-    rates = MovementRates(model, lattice, np.arange(600, 610), np.zeros(10))
+def test_the_adjoint_matches_differences_along_any_direction(seed):
+    model, lattice, random = rich(), lattice_of(GRID, 3), np.random.default_rng(seed)
+    rates = MovementRates(model, lattice, np.arange(599, 609), np.zeros(10))
     theta, way = values(model, seed).to_numpy(), random.normal(size=len(model.names))
     weights = random.normal(size=rates.forward(theta).shape)
     slope = rates.adjoint(weights) @ way
