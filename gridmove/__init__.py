@@ -4,6 +4,7 @@ import importlib
 import typing
 
 from gridmove.data.fields.collection import Fields, read_fields
+from gridmove.data.fields.long_table import read_long_table
 from gridmove.data.logbooks.catch import Catch, read_catch
 from gridmove.data.logbooks.effort import Effort, read_effort
 from gridmove.data.tags.conventional import Tags, read_tags
@@ -39,6 +40,8 @@ from gridmove.propagation.multiply import expm_multiply
 from gridmove.space.grid import Grid
 from gridmove.space.mesh import Mesh
 from gridmove.stats.priors import Beta, Estimated, Normal
+
+Grid._read_table = read_long_table  # tables are read in a layer that space/ cannot import
 
 if typing.TYPE_CHECKING:
     from gridmove import plot, population

@@ -31,7 +31,7 @@ def start_values(data: Observations) -> tuple[Floats, Floats]:
     scale |= term_scales(model, np.unique(data.visits()[0]), diffusion)
     if (own := model.behaviours) is not None:
         start |= _separated(model, own, start, scale)
-    start |= {name: -2.0 for name in (CATCHES, RETURNS) if name in start}
+    start |= {name: x for name, x in ((CATCHES, -3.0), (RETURNS, -1.0)) if name in start}
     if isinstance(model.recapture_sd, Estimated):
         start["log_recapture_sd"] = np.log(model.recapture_sd.start)
     if data.tracks and data.tracks.needs_sd:

@@ -138,7 +138,7 @@ class Model(Structure):
                 GridmoveWarning,
                 stacklevel=2,
             )
-            return np.ravel(field.values)
+            return np.ravel(field.compact)
 
         return self.with_terms(place)
 

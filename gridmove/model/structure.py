@@ -96,6 +96,12 @@ class Structure:
             groups.of_states(self.grid, self.n_behaviours)
         if twice := [name for name, count in Counter(self.names).items() if count > 1]:
             raise InputError(f"Two terms share the parameter {twice[0]}. Keep one of them.")
+        for term in (x for x in self.terms("taxis") if isinstance(x, Spline) and not x.by):
+            if all(self.field(name).uniform for name in term.fields):
+                raise InputError(
+                    f"{term.field!r} is the same in every cell, so fish cannot swim up it. Let it "
+                    f"scale a map, as in gm.Spline('sst', times={term.field!r})."
+                )
         if self.grid.wraps and any("lon" in term.fields for term in self.terms("taxis")):
             raise InputError(
                 "On a grid that circles the globe, habitat by 'lon' would have a cliff where the "

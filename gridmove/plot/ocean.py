@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
 from gridmove._core import validation
+from gridmove._core.calendar import MONTHS_PER_YEAR
 from gridmove._core.types import Floats
 from gridmove._core.wording import quote_all
 from gridmove.data.fields.collection import Fields
@@ -14,6 +15,7 @@ from gridmove.data.fields.field import Field
 from gridmove.errors import InputError
 from gridmove.inference.result import Fit
 from gridmove.model.model import Model
+from gridmove.model.terms.drift import Currents
 from gridmove.plot.basemap import Frame, arrows, map_legend, shade
 from gridmove.plot.canvas import BLUE, RED, literal, months_of, period, with_units
 from gridmove.space.interpolate import interpolate, network_values, train_network
@@ -78,7 +80,8 @@ def currents(
     matplotlib.axes.Axes
     """
     grid = _fields(source).grid
-    term = getattr(source.model if isinstance(source, Fit) else source, "advection", None)
+    terms = getattr(source.model if isinstance(source, Fit) else source, "advection", None)
+    term = next((x for x in validation.listed(terms) if isinstance(x, Currents)), None)
     if term is not None and east is None and north is None:
         east, north = term.east, term.north
     if east is None or north is None:
@@ -157,8 +160,9 @@ def _mean(source: Any, name: str | None, months: Any) -> tuple[Field, Floats, st
         raise InputError(f"There are several fields. Give name=, one of {quote_all(fields.names)}.")
     one = fields[fields.names[0] if name is None else name]
     first = one.first_month or 0
-    chosen = months_of(source, months, first, first + len(one.values) - 1)
-    weights = np.bincount(one.index(chosen), minlength=len(one.values)) / len(chosen)
+    last = first + MONTHS_PER_YEAR - 1 if one.last_month is None else one.last_month
+    chosen = months_of(source, months, first, last)
+    weights = one.shares(chosen)
     dated = one.kind == "monthly" or months is not None or isinstance(source, Fit)
     when = f", {period(chosen)}" if dated and one.kind != "static" else ""
     return one, weights @ one.values, "Mean " * int(np.count_nonzero(weights) > 1) + "{}" + when

@@ -25,7 +25,6 @@ from gridmove.space.raster.variables import Doubt
 __all__ = ["Field", "Fields", "read_fields"]
 
 _NOTES = ("name", "kind", "first_month", "units", "filled")
-Grid._read_table = read_long_table
 
 
 class Fields:

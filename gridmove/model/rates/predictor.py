@@ -142,7 +142,8 @@ class _SplineBlock(_Block):
         assert isinstance(use.term, Spline)
         knots = use.term.knot_values
         # Empty slots take a real value, so that nothing overflows there.
-        values = spread(lattice, at.field(use.term.field) - knots[0], ghosts=True) + knots[0]
+        values = np.broadcast_to(at.field(use.term.field), (len(at.days), at.grid.n_cells))
+        values = spread(lattice, values - knots[0], ghosts=True) + knots[0]
         self._piece, self._offset = find_pieces(knots, values)
         self._pieces = spline_pieces(knots)
 

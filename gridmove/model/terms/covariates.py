@@ -65,7 +65,7 @@ class Covariates:
     def field(self, name: str) -> Floats:
         """Return the values of a field that the term lists in its `fields`."""
         field = self.fields(name)
-        return field.values if field.kind == "static" else field.values[self.rows(name)]
+        return field.compact if field.kind == "static" else field.compact[self.rows(name)]
 
     def rows(self, name: str) -> Ints:
         """Return which of a field's own layers holds at each time."""
