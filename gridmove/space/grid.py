@@ -115,6 +115,7 @@ class Grid(Cells):
         columns: Mapping[str, str | None] | None = None,
         where: Mapping[str, Any] | None = None,
         dayfirst: bool | None = None,
+        timezone: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
@@ -133,14 +134,13 @@ class Grid(Cells):
             The projection of a dataset on x and y that does not state its own.
         variables, axes, select, missing, directions, columns, where, dayfirst, decimal : optional
             As in `read_fields`.
-        encoding, sheet : optional
+        timezone, encoding, sheet : optional
             As in `read_fields`.
         """
-        table = dict(columns=columns, where=where, dayfirst=dayfirst, decimal=decimal)
-        choices = Choices.checked(
-            variables, axes, select, missing, directions, **table, encoding=encoding, sheet=sheet
-        )
-        x_edges, y_edges, sea, crs = read_mask(source, crs, choices, Grid._read_table)
+        table = dict(columns=columns, where=where, dayfirst=dayfirst, timezone=timezone)
+        table |= dict(decimal=decimal, encoding=encoding, sheet=sheet)
+        choices = Choices.checked(variables, axes, select, missing, directions, crs, **table)
+        x_edges, y_edges, sea, crs = read_mask(source, choices, Grid._read_table)
         settings: dict[str, Any] = dict(metric=metric, boundary=boundary, snap_km=snap_km, crs=crs)
         return cls(x_edges, y_edges, sea, *_all_open(sea), **settings)
 

@@ -157,9 +157,6 @@ def read_regions(regions: Any) -> tuple[dict[str, list[shapely.Geometry]], Any]:
     return named, crs
 
 
-_read = read_regions
-
-
 def _table(regions: Any) -> Any:
     import geopandas
 

@@ -211,6 +211,8 @@ def test_relief_gives_the_depth_of_the_sea_and_the_land(name, sign, attrs):
     values = gm.read_fields(source, grid)[name].values[0, :3]
     np.testing.assert_allclose(sign * values, [-4600, -2600, -850])
     assert gm.Grid.from_fields(source).n_cells == 11 * 12
+    if name != "depth":  # which is a name for much else
+        assert gm.Grid.from_fields(source.clip(max=0)).n_cells == 11 * 12
     as_given = gm.read_fields(source, grid, missing=[])[name].values[0, 2]
     assert sign * as_given == pytest.approx((900 - 3 * 850) / 4)
 

@@ -122,9 +122,11 @@ def read_fields(
     kind: Kind | Mapping[str, Kind] | None = None,
     stamp: Stamp | Mapping[str, Stamp] | None = None,
     directions: Mapping[str, str] | None = None,
+    crs: Any = None,
     columns: Mapping[str, str | None] | None = None,
     where: Mapping[str, Any] | None = None,
     dayfirst: bool | None = None,
+    timezone: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -172,7 +174,9 @@ def read_fields(
     directions : mapping, optional
         Which way a variable is positive: "east", "north", or the source's "x" or "y" for a current,
         and "up" or "down" for relief.
-    columns, where, dayfirst, decimal, encoding, sheet : optional
+    crs : optional
+        The projection of a source on x and y, in place of any that it states.
+    columns, where, dayfirst, timezone, decimal, encoding, sheet : optional
         For tables, as in `read_tags`.
 
     Returns
@@ -208,10 +212,9 @@ def read_fields(
     _check_words(kind, "kind", get_args(Kind))
     _check_words(stamp, "stamp", get_args(Stamp))
     _check_words(time_step, "time_step", get_args(TimeStep))
-    table = dict(columns=columns, where=where, dayfirst=dayfirst, decimal=decimal)
-    choices = Choices.checked(
-        variables, axes, select, missing, directions, **table, encoding=encoding, sheet=sheet
-    )
+    table = dict(columns=columns, where=where, dayfirst=dayfirst, timezone=timezone)
+    table |= dict(decimal=decimal, encoding=encoding, sheet=sheet)
+    choices = Choices.checked(variables, axes, select, missing, directions, crs, **table)
     sources = list_sources(source, choices, read_long_table)
     reader = Reader(sources, grid, choices, units, kind, stamp, time_step, _months(dates))
     read = reader.read()

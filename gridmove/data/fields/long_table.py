@@ -1,6 +1,8 @@
 """A long table of fields, with a row for each place and time, as a Dataset."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,14 @@ from numpy.typing import NDArray
 
 from gridmove._core import calendar
 from gridmove._core.memory import require_memory
-from gridmove._core.wording import quote_all
+from gridmove._core.wording import plain, quote_all
 from gridmove.data.dates.forms import month_number
 from gridmove.data.dates.parser import Precision
-from gridmove.data.tables import headers
+from gridmove.data.fields.units import in_name, spelt_alike
+from gridmove.data.tables import headers, positions
 from gridmove.data.tables.reading import Options
 from gridmove.data.tables.table import Table, open_table
+from gridmove.data.tables.units import split_header
 from gridmove.errors import InputError
 from gridmove.space.raster.choices import Choices
 from gridmove.space.raster.sources import Source
@@ -32,18 +36,10 @@ _TIMES = {
     "week": (),
 }
 _SCHEMA = headers.Schema(_PLACES | _TIMES)
+_PROJECTED = headers.Schema(_SCHEMA.usual, fallback={"lon": headers.X, "lat": headers.Y})
 # The columns that may give the time together. Others would be misread as fields.
-_TIME_COLUMNS = (
-    "",
-    "date",
-    "time",
-    "month",
-    "quarter",
-    "year",
-    "year quarter",
-    "year month",
-    "year month day",
-)
+_TIME_COLUMNS = {"", "date", "time", "month", "quarter", "year"}
+_TIME_COLUMNS |= {"year quarter", "year month", "year month day"}
 _NO_PLACES = (
     "Give lon and lat, or say which they are with columns={'lon': ..., 'lat': ...}. A series with "
     "no position needs one row for each date."
@@ -53,9 +49,13 @@ _Axis = tuple[NDArray, NDArray]  # its values, and each row's place among them
 
 def read_long_table(source: Any, choices: Choices) -> Source:
     """Read a table, and spread it over its times and over a lattice of its positions, if any."""
-    named = {role: name for role, name in choices.axes.items() if role in _SCHEMA.usual}
+    roles = {"x": "lon", "y": "lat"}
+    named = {roles.get(role, role): name for role, name in choices.axes.items()}
     settings = dict(choices.table, columns=named | dict(choices.table.get("columns") or {}))
-    table = open_table(_as_frame(source), "fields", _SCHEMA, Options(**settings))
+    schema = _SCHEMA if choices.crs is None else _PROJECTED
+    table = open_table(_as_frame(source), "fields", schema, Options(**settings, crs=choices.crs))
+    if choices.crs is not None and headers.key_of(table.headers.get("lon", "")) in headers.LON:
+        table = replace(table, options=replace(table.options, crs=None))  # it is for other files
     table = table.select(table.options.where)
     times = [name for name in _TIMES if name in table]
     if " ".join(times) not in _TIME_COLUMNS:
@@ -64,9 +64,9 @@ def read_long_table(source: Any, choices: Choices) -> Source:
             "Give date, or year and month, for a series, or month from 1 to 12 for a climatology. "
             f"To pass over a column, use columns={{{times[-1]!r}: None}}."
         )
-    passed = {*_PLACES, *times, *map(table.find, table.options.where or ())}
+    passed = set(map(table.find, table.options.where or ()))
     passed |= {f"input_{name}" for name, header in settings["columns"].items() if not header}
-    names = [name for name in table.frame if name not in passed]
+    names = [name for name in table.others if name not in passed and not _is_units(name)]
     if times == ["year"] and "lon" not in table and sum(bool(month_number(n)) for n in names) == 12:
         label = (choices.variables or [Path(table.source).stem if table.separator else "index"])[0]
         dataset = _from_calendar(table, names, label)
@@ -96,9 +96,12 @@ def _as_frame(source: Any) -> Any:
 def _from_table(
     table: Table, times: list[str], names: list[str], variables: Sequence[str] | None
 ) -> xr.Dataset:
-    columns = {name: name for name in names}
+    columns = _field_names(names, variables or ())
     axes, extras = _time_axis(table, times)
-    if "lon" in table and "lat" in table:
+    if "lon" in table and "lat" in table and table.options.projected:
+        x, y = positions.read_pair(table, "lon", "lat", required=True)
+        axes |= {"y": _lattice(y, "y", table), "x": _lattice(x, "x", table)}
+    elif "lon" in table and "lat" in table:
         lon, lat = table.positions("lon", "lat", required=True)
         axes |= {"lat": _lattice(lat, "lat", table), "lon": _lattice(_unwrapped(lon), "lon", table)}
     elif "lon" in table or "lat" in table or not axes:
@@ -124,13 +127,56 @@ def _from_table(
     if extras:
         dataset["time"].attrs["bounds"] = "time_bounds"
     for name, column in columns.items():
-        if variables is None or name in variables:
+        if variables is None and _is_text(table, column):
+            table.notes.guess(
+                f"The column {column!r} of {table.source} holds text, and is not read."
+            )
+        elif variables is None or name in variables:
             values = np.full(shape, np.nan)
-            values.flat[place] = table.numbers(column)
-            dataset[name] = (tuple(axes), values)
+            values.flat[place] = numbers = table.numbers(column)
+            unit = _unit(table, column, ~np.isnan(numbers), alone=len(columns) == 1)
+            dataset[name] = (tuple(axes), values, {"units": unit} if unit else {})
         else:  # not read, but there to be named in messages
             dataset[name] = (tuple(axes), np.broadcast_to(np.nan, shape))
     return dataset
+
+
+def _field_names(columns: list[str], asked: Sequence[str]) -> dict[str, str]:
+    """Return each field's column. A field's name is its header without any unit in brackets."""
+    short = [split_header(c)[0] if c[-1] in ")]" and c not in asked else c for c in columns]
+    return {s if short.count(s) == 1 else c: c for s, c in zip(short, columns, strict=True)}
+
+
+def _is_units(column: str) -> bool:
+    return bool(re.fullmatch(r"(.*[\W_])?units?|units?[\W_].*", column.lower()))
+
+
+def _is_text(table: Table, column: str) -> bool:
+    if table.frame[column].dtype.kind in "biuf":
+        return False
+    texts = table.cells(column).texts[:1000].to_pylist()
+    return any(texts) and not re.search(r"\d", "".join(texts))
+
+
+def _unit(table: Table, column: str, given: NDArray[np.bool_], alone: bool) -> str:
+    """Return the unit that a header, a row of units or a column of units gives to a field."""
+    codes, stated = table.units_of(column)
+    bare = [other for other in table.others if plain(other) in ("unit", "units")]
+    if bare and stated == [""]:
+        if not alone:
+            raise InputError(
+                f"The column {bare[0]!r} of {table.source} does not say which field it is for. "
+                f"Name it as in '{column}_unit'."
+            )
+        codes, texts = table.cells(bare[0])[:2]
+        stated = texts.to_pylist()
+    units = [stated[code] for code in np.unique(codes[given]) if stated[code]] or [""]
+    table.refuse(
+        given & ~np.array([spelt_alike(units[0], unit) for unit in stated])[codes],
+        f"{column} is in other units than the {units[0]!r} of other rows. Convert it to one.",
+    )
+    in_header = units[0] in ("", split_header(column)[1])
+    return (in_header and in_name(column)) or units[0]
 
 
 def _time_axis(table: Table, times: list[str]) -> tuple[dict[str, _Axis], dict[str, Any]]:

@@ -319,5 +319,5 @@ def _unplaced(found: Map) -> tuple[Floats, Floats]:
     raise InputError(
         f"it is on {found.x.name!r} and {found.y.name!r}, and does not state the grid's "
         f"projection or another. If those are degrees, pass axes={{'lon': {found.x.name!r}, 'lat': "
-        f"{found.y.name!r}}}. If not, state the projection as crs_wkt, or use Grid.from_fields."
+        f"{found.y.name!r}}}. If not, name the projection with crs=."
     )

@@ -141,6 +141,28 @@ def same_units(first: str, second: str) -> bool:
     return a == b or not (a and b)
 
 
+def spelt_alike(first: str, second: str) -> bool:
+    """Tell whether two units are the same before any conversion, or one is not stated."""
+    speeds = [_speed(_plain(each)) for each in (first, second) if each]
+    return same_units(first, second) and len(set(speeds)) < 2
+
+
+def in_name(name: str) -> str:
+    """Return the speed or temperature scale that ends a name such as ``u_cm_s``, or ""."""
+    words = re.split(r"[_ ]+", name)
+    for i in range(1, len(words)):
+        unit = " ".join(words[i:])
+        if unit.lower() == "kt" and not _CURRENT.fullmatch(words[0].lower()):  # or kilotonnes
+            continue
+        for form in (unit, unit.replace(" ", "/"), re.sub(r"(?i)^(c?m) ?s-?1?$", r"\1/s", unit)):
+            if _speed(_plain(form)):
+                return form
+        scale = any(x.fullmatch(_plain(unit)) for x in (_KELVIN, _CELSIUS, _FAHRENHEIT))
+        if scale and (len(unit) > 1 or is_temperature(name, {})):
+            return unit
+    return ""
+
+
 def _plain(units: str) -> str:
     return units.lower().replace("_", " ").replace("⁻¹", "-1").replace("−", "-").replace("º", "°")
 

@@ -48,10 +48,10 @@ class Regions(Grouping):
     def __post_init__(self) -> None:
         import geopandas  # slow to load
 
-        from gridmove.space.regions import _read
+        from gridmove.space.regions import read_regions
 
         # Read now, so that the model does not change if the file or the mapping does.
-        named, crs = _read(self.polygons)
+        named, crs = read_regions(self.polygons)
         names, shapes = zip(*((name, x) for name, own in named.items() for x in own), strict=True)
         table = geopandas.GeoDataFrame({"name": names}, geometry=list(shapes), crs=crs)
         object.__setattr__(self, "polygons", table)

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, Self, TypeAlias
 
 from gridmove.errors import InputError
+from gridmove.space.projection import projected_crs
 
 _FillValues: TypeAlias = float | Iterable[float]
 Missing: TypeAlias = _FillValues | Mapping[str, _FillValues] | None
@@ -24,13 +25,22 @@ class Choices:
     select: Mapping[str, Any] = field(default_factory=dict)
     missing: Any = None
     directions: Mapping[str, str] = field(default_factory=dict)
+    crs: Any = None
     table: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def checked(
-        cls, variables: Any, axes: Any, select: Any, missing: Any, directions: Any, **table: Any
+        cls,
+        variables: Any,
+        axes: Any,
+        select: Any,
+        missing: Any,
+        directions: Any,
+        crs: Any,
+        **table: Any,
     ) -> Self:
         """Return the keywords as a user gave them, or say what is wrong with one."""
+        crs = None if crs is None else projected_crs(crs)
         if variables is not None:
             variables = listed(variables)
         axes, select, directions = ({} if x is None else x for x in (axes, select, directions))
@@ -58,7 +68,7 @@ class Choices:
             missing = {name: _fill_values(given) for name, given in missing.items()}
         elif missing is not None:
             missing = _fill_values(missing)
-        return cls(variables, axes, select, missing, directions, table)
+        return cls(variables, axes, select, missing, directions, crs, table)
 
     def check_names(self, seen: Collection[str], source: str, **others: Any) -> None:
         """Refuse a keyword that names something that no file has, since it would do nothing."""

@@ -32,12 +32,10 @@ def stated_crs(found: Map) -> Any:
             try:
                 return pyproj.CRS.from_cf(dict(attrs))
             except (pyproj.exceptions.CRSError, KeyError) as error:
-                raise InputError(
-                    f"its grid mapping cannot be read ({error}). Pass crs= to Grid.from_fields."
-                ) from None
+                raise InputError(f"its grid mapping cannot be read ({error}). Pass crs=.") from None
     raise InputError(
         f"it is on {found.x.name!r} and {found.y.name!r}, and does not state its projection. Pass "
-        f"crs= to Grid.from_fields, or axes={{'lon': {found.x.name!r}, 'lat': {found.y.name!r}}} "
+        f"crs=, or axes={{'lon': {found.x.name!r}, 'lat': {found.y.name!r}}} "
         "if they are degrees."
     )
 

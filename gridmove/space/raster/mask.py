@@ -36,7 +36,6 @@ class Mask(NamedTuple):
 
 def read_mask(
     source: Any,
-    crs: Any = None,
     choices: Choices | None = None,
     read_table: TableReader | None = None,
 ) -> Mask:
@@ -63,7 +62,7 @@ def read_mask(
                         continue
                     try:
                         one = Map(dataset, name, choices)
-                        mask, regridded = _mask(one, crs, curved)
+                        mask, regridded = _mask(one, choices.crs, curved)
                         curved = curved or (mask if regridded else None)
                         _add(masks, name, mask)
                         for doubt in {x for x in one.guesses if isinstance(x, Doubt)}:
@@ -121,7 +120,7 @@ def _common(masks: dict[str, Mask]) -> Mask:
 def _mask(found: Map, crs: Any, like: Mask | None) -> tuple[Mask, bool]:
     """Return a variable's cells, and whether they stand in for curved ones, as `like` does."""
     x, y = found.x, found.y
-    known = found.projected and not found.rotated and (crs or georeference.own_crs(found))
+    known = found.projected and not found.rotated and georeference.own_crs(found)
     if not known and crs is None and (centres := georeference.centres(found)) is not None:
         return _straightened(Curvilinear(*centres), _ever_filled(found), like), True
     if crs is not None and not known:
@@ -133,7 +132,7 @@ def _mask(found: Map, crs: Any, like: Mask | None) -> tuple[Mask, bool]:
     y_edges, rows = even_edges(y.to_numpy(), str(y.name))
     require_room(x.size, y.size)
     if found.projected:
-        crs = projected_crs(georeference.stated_crs(found) if crs is None else crs)
+        crs = projected_crs(georeference.stated_crs(found))
         x_edges = x_edges * georeference.km_per_unit(x, crs)
         y_edges = y_edges * georeference.km_per_unit(y, crs)
     else:

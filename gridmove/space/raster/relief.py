@@ -8,7 +8,8 @@ from gridmove._core.types import Floats
 from gridmove.errors import InputError
 
 _UP = re.compile(r"elev|altitude|topo|relief|height_above|^(z|rose|height|gebco\w*)$")
-_EITHER = re.compile(r"bath|depth|^deptho$")
+_EITHER = re.compile(r"bathy|depth")
+_SEA_FLOOR = re.compile(r"bathy|sea.floor|deptho\b|bottom.depth")
 _LENGTH = re.compile(r"|m|met(er|re)s?|ft|feet|fathoms?")
 _LEAST = 20  # a height of the sea's surface, or a score, has both signs too
 
@@ -26,8 +27,11 @@ def sea_sign(name: str, attrs: dict, values: Floats, given: str | None) -> int:
     if not (up or either) or not _LENGTH.fullmatch(units) or "anom" in " ".join(names):
         return 0
     above, below = np.count_nonzero(values > 0), np.count_nonzero(values < 0)
-    if not (above and below) or np.nanmax(np.abs(values)) < _LEAST:
+    if not (above or below) or np.nanmax(np.abs(values)) < _LEAST:
         return 0
+    if not (above and below):  # land may be written as 0
+        flat = _SEA_FLOOR.search(" ".join(names)) or (up and below)
+        return int(np.sign(above - below)) if flat and (values == 0).any() else 0
     positive = str(attrs.get("positive", "")).lower()
     if positive in ("up", "down"):
         return 1 if positive == "down" else -1

@@ -51,7 +51,7 @@ class Map:
     lonlat : pair of numpy.ndarray, or None
         The true centres by row and column, if the file has them and they are not `x` and `y`.
     grid_mapping : dict
-        The attributes of the grid mapping that it names.
+        The attributes of the grid mapping that it names, or the user's ``crs=``.
     scale : float
         The step between packed values, or 0.
     guesses : list of str
@@ -68,6 +68,8 @@ class Map:
         self.lonlat: tuple[NDArray, NDArray] | None = None
         mapping = dataset.variables.get(str(attribute(dataset, name, "grid_mapping")))
         self.grid_mapping = {} if mapping is None else dict(mapping.attrs)
+        if choices.crs is not None:
+            self.grid_mapping = {"crs": choices.crs}
         if self.variable.ndim > 1:
             self._place(choices.axes)
         self._direction = choices.directions.get(name)
