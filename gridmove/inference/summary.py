@@ -1,24 +1,27 @@
 """A fit as text."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
 
 from gridmove._core.calendar import DAYS_PER_YEAR
+from gridmove.inference.diagnostics.releases import Lumpiness
+from gridmove.inference.fit_like import FitLike
+from gridmove.inference.verdicts import failed_lines
 from gridmove.model.lengths import LengthClasses, Lorenzen
-from gridmove.model.model import DiffusionTerm, Model
-from gridmove.model.terms.splines import Anisotropy, Spline
-
-if TYPE_CHECKING:
-    from gridmove.inference.result import Fit
+from gridmove.model.model import Model
+from gridmove.model.schooling import CATCHES, RETURNS
+from gridmove.model.terms.drift import Anisotropy
+from gridmove.model.terms.groups import Behaviours, Seasons
+from gridmove.model.terms.splines import Spline
+from gridmove.model.terms.uses import Use
 
 _KM_PER_NAUTICAL_MILE = 1.852
+_MOST_COEFFICIENTS = 12  # of a penalised term, to be listed one by one
 
 
-def summarise(fit: "Fit") -> str:
+def summarise(fit: FitLike) -> str:
     """Return the model, the audit, the estimates, and the main ones in familiar units."""
-    model, table = fit.model, fit.parameters
-    grid = model.grid
+    model, grid = fit.model, fit.model.grid
     unit = "°" if grid.crs is None else " km"
     lines = [
         f"gridmove fit of {'movement and mortality' if model.mortality else 'movement only'}: "
@@ -27,68 +30,146 @@ def summarise(fit: "Fit") -> str:
         *_mean_paths(fit.audit.counts),
         f"{fit.message} Negative log-likelihood {fit.nll:.3f}, AIC {fit.aic:.3f}.",
         "",
+        *_table(fit),
+        *fit.remarks(),
+        "",
+        *_diffusion(fit),
+        *_rates(fit),
+        *_behaviours(fit),
+        *_schooling(fit),
     ]
-    robust = fit.robust_parameters["se"].rename("robust se")
-    shown = table.join(robust).map(lambda x: f"{x:.4g}" if np.isfinite(x) else "").rename_axis(None)
-    shown.loc[list(fit.fixed), ["se", "lower", "upper", "robust se"]] = ["fixed", "", "", ""]
-    shown.loc[fit.undetermined, "se"] = "undetermined"
-    lines.append(shown.rename(columns={"lower": "2.5%", "upper": "97.5%"}).to_string())
-    if (robust > 0).any():
-        lines.append("The robust se allows for fish of one release behaving alike.")
-    else:
-        lines.append("A robust se needs more releases than parameters.")
-    lines.append("")
-
-    def line(label: str, name: str, factor: float, units: str) -> str:
-        with np.errstate(over="ignore"):
-            value, low, high = factor * np.exp(table.loc[name, ["estimate", "lower", "upper"]])
-        interval = f" ({_round(low)} to {_round(high)})" if high > low else ""
-        return f"{label} {_round(value)} {units}{interval}"
-
-    km2 = grid.km_per_unit**2
-    where = " and ".join(_baseline(model, term) for term in model.diffusion_terms)
-    label = f"D {where}:" if where else "D:"
-    lines.append(line(label, "log_diffusion", km2 / DAYS_PER_YEAR, "km² per day"))
-    indent = " " * (len(label) - 2) + " ="
-    lines.append(
-        line(indent, "log_diffusion", km2 / _KM_PER_NAUTICAL_MILE**2 / 12, "nmi² per month")
-    )
-    if grid.crs is None:
-        lines.append(line(indent, "log_diffusion", 1, "degrees² per year"))
-    natural = model.mortality.natural if model.mortality else None
-    for k, name in enumerate(n for n in table.index if n.startswith("log_M")):
-        label = "M:"
-        if isinstance(natural, LengthClasses):
-            label = f"M from {natural.edges[k]:g} to {natural.edges[k + 1]:g} cm:"
-        elif isinstance(natural, Lorenzen):
-            label = f"M at {natural.reference:g} cm:"
-        lines.append(line(label, name, 1, "per year"))
-    others = {
-        "log_factor_M": ("M:", "times Gislason's"),
-        "log_shedding": ("Shedding:", "per year"),
-        "log_track_sd": ("Error of a fix:", "degrees" if grid.crs is None else "km"),
-        "log_recapture_sd": ("Error of a recapture:", "degrees" if grid.crs is None else "km"),
-    }
-    lines += [line(a, name, 1, b) for name, (a, b) in others.items() if name in table.index]
     for prefix, term in model.all_splines:
         knots = ", ".join(f"{knot:.4g}" for knot in model.knots(term))
         lines.append(f"Knots of {prefix}.{term.field}: {knots}")
-    return "\n".join([*lines, "", *_checks(fit)])
+    scatter = fit.checks.loc["dispersion"]
+    if scatter["passed"] and "times" in scatter["message"]:  # if it failed, it is shown below
+        lines.append(scatter["message"])
+    return "\n".join([*lines, "", *failed_lines(fit.checks)])
 
 
-def _checks(fit: "Fit") -> list[str]:
-    """Show the checks that fail."""
-    table = fit.checks
-    failed = table[~table["passed"]]
-    if failed.empty:
-        return [f"All {len(table)} checks passed."]
-    lines = [f"{len(failed)} of {len(table)} checks failed:"]
-    for name, row in failed.iterrows():
-        lines += [f"- {name}: {row['message']}", f"  {row['remedy']}"]
+def _table(fit: FitLike) -> list[str]:
+    robust = fit.robust_parameters["se"].rename("robust se")
+    shown = fit.parameters.join(robust).map(lambda x: f"{x:.4g}" if np.isfinite(x) else "")
+    shown.loc[list(fit.fixed), ["se", "lower", "upper", "robust se"]] = ["fixed", "", "", ""]
+    shown.loc[fit.undetermined, "se"] = "undetermined"
+    labels, hidden = {}, []
+    for use in fit.model.uses:
+        labels |= _with_months(use)
+        if len(use.names) > _MOST_COEFFICIENTS and use.term.penalty() is not None:
+            hidden += use.names
+    shown = shown.drop(hidden).rename(labels).rename_axis(None)
+    lines = [shown.rename(columns={"lower": "2.5%", "upper": "97.5%"}).to_string()]
+    if hidden:
+        lines.append(f"fit.parameters also has {len(hidden):,} coefficients of smooth terms.")
+    if (robust > 0).any():
+        return [*lines, "The robust se allows for fish of one release behaving alike."]
+    return [*lines, "A robust se needs more releases than parameters."]
+
+
+def _with_months(use: Use) -> dict[str, str]:
+    """Return the names of a term's seasonal parameters, each with its season's months."""
+    parts = use.groups.parts
+    if not (seasons := [j for j, part in enumerate(parts) if isinstance(part, Seasons)]):
+        return {}
+    groups = list(np.ndindex(*(part.count for part in parts)))[use.pinned :]
+    months = [", ".join(parts[j].words()[group[j]] for j in seasons) for group in groups]
+    each = np.repeat(months, len(use.names) // max(len(groups), 1))
+    return {name: f"{name} ({text})" for name, text in zip(use.names, each, strict=True)}
+
+
+def _line(fit: FitLike, label: str, names: list[str], units: str, factor: float = 1.0) -> str:
+    """Give the exponential of a sum of parameters, with its plain and robust 95% intervals."""
+    places, texts = fit.estimate.index.get_indexer(pd.Index(names)), []
+    value = fit.estimate.iloc[places].to_numpy().sum(keepdims=True)
+    for words, covariance in (("", fit.covariance), ("robust ", fit.robust_covariance)):
+        se = np.sqrt(np.maximum(covariance.iloc[places, places].to_numpy().sum(keepdims=True), 0))
+        limits = fit.limits(lambda theta: theta[places].sum(keepdims=True), value, se[0])
+        if len(names) == 1 and not words:  # one at a bound may still have an end
+            limits = tuple(fit.parameters.loc[names, ["lower", "upper"]].to_numpy().T)
+        with np.errstate(over="ignore"):
+            middle, low, high = factor * np.exp([value, *limits]).ravel()
+        texts += [f"{words}{_round(low)} to {_round(high)}"] * bool(high > low)
+        if np.isnan(low) != np.isnan(high):
+            texts.append(f"up to {_round(high)}" if np.isnan(low) else f"{_round(low)} or more")
+    return f"{label} {_round(middle)} {units}" + f" ({'; '.join(texts)})" * bool(texts)
+
+
+def _diffusion(fit: FitLike) -> list[str]:
+    model, km2 = fit.model, fit.model.grid.km_per_unit**2
+    units = {"km² per day": km2 / DAYS_PER_YEAR}
+    units["nmi² per month"] = km2 / _KM_PER_NAUTICAL_MILE**2 / 12
+    if model.grid.crs is None:
+        units["degrees² per year"] = 1.0
+    uses = [use for use in model.uses if use.predictor == "diffusion"]
+    steps = [name for use in uses if isinstance(use.term, Behaviours) for name in use.names]
+    where = _baseline(model, [use for use in uses if not isinstance(use.term, Behaviours)])
+    lines = []
+    for k, names in enumerate([[], *([name] for name in steps)]):
+        label = f"D{f' of behaviour {k}' * bool(steps)}{where}:"
+        for unit, factor in units.items():
+            lines.append(_line(fit, label, ["log_diffusion", *names], unit, factor))
+            label = " " * (len(label) - 1) + "="
     return lines
 
 
-def _engine(fit: "Fit") -> str:
+def _rates(fit: FitLike) -> list[str]:
+    model, labels = fit.model, {}
+    if mortality := model.mortality:
+        where = _baseline(model, [use for use in model.uses if use.predictor == "mortality"])
+        curve, names = mortality.curves[0]
+        for k, name in enumerate(n for n in names if n.startswith("log_M")):
+            length = f" at {curve.reference:g} cm" if isinstance(curve, Lorenzen) else ""
+            if isinstance(curve, LengthClasses):
+                length = f" from {curve.edges[k]:g} to {curve.edges[k + 1]:g} cm"
+            labels[name] = f"M{length}{where}:", "per year"
+        labels["log_factor_M"] = f"M{where}:", "times Gislason's"
+    distance = "degrees" if model.grid.crs is None else "km"
+    labels |= {
+        "log_F[other]": ("F of the fleets with no effort:", "per year"),
+        "log_shedding": ("Shedding:", "per year"),
+        "log_track_sd": ("Error of a fix:", distance),
+        "log_recapture_sd": ("Error of a recapture:", distance),
+    }
+    return [_line(fit, a, [name], b) for name, (a, b) in labels.items() if name in fit.estimate]
+
+
+def _behaviours(fit: FitLike) -> list[str]:
+    """Say how common each behaviour is, and how long it lasts."""
+    model = fit.model
+    if model.behaviours is None:
+        return []
+    theta, lines = fit.estimate[model.names].to_numpy(), []
+    shares, leaving = np.exp(model.log_shares(theta)), model.switching(theta).sum(axis=1)
+    unknown = set(fit.undetermined)
+    for k, (part, rate) in enumerate(zip(shares, leaving, strict=True)):
+        stay = f"for {_round(DAYS_PER_YEAR / rate)} days on average" if rate else "for life"
+        lines.append(f"Behaviour {k}: {part:.0%} of fish start in it, and keep it {stay}.")
+    if unknown & {*model.behaviours.start_names, *model.behaviours.switch_names}:
+        lines.append("  Some of these are undetermined, as the table shows.")
+    return lines
+
+
+def _schooling(fit: FitLike) -> list[str]:
+    """Say how lumpy the returns are."""
+    table, lines = fit.parameters, []
+    ends = [Lumpiness.of(table[column]) for column in ("estimate", "lower", "upper")]
+
+    def percent(name: str, value: float, low: float, high: float) -> str:
+        interval = f" ({_round(100 * low)}% to {_round(100 * high)}%)" * (high > low)
+        return f"{_round(100 * value)}%" + (interval or " (undetermined)" * (name not in fit.fixed))
+
+    if CATCHES in table.index:
+        chance = percent(CATCHES, *(x.together for x in ends))
+        lines.append(
+            f"Schooling: two returns of one release are in one lump with a chance of {chance}."
+        )
+    if RETURNS in table.index:
+        spread = percent(RETURNS, *(x.returns**0.5 for x in ends))
+        lines.append(f"  A release's rate of return has a coefficient of variation of {spread}.")
+    return lines
+
+
+def _engine(fit: FitLike) -> str:
     settings = fit.settings
     if settings.get("engine") != "kalman":
         return f"{fit.model.scheme} scheme"
@@ -118,11 +199,19 @@ def _mean_paths(counts: dict[str, int]) -> list[str]:
     return lines
 
 
-def _baseline(model: Model, term: DiffusionTerm) -> str:
-    """Say where a term adds nothing to log D."""
-    if isinstance(term, Spline):
-        return f"at {term.field} = {model.knots(term)[0]:.4g}"
-    return "east-west" if isinstance(term, Anisotropy) else f"in {term.label}[0]"
+def _baseline(model: Model, uses: list[Use]) -> str:
+    """Say where some terms add nothing to their predictor."""
+
+    def words(use: Use) -> str:
+        if isinstance(use.term, Spline):
+            return f"at {use.term.field} = {model.knots(use.term)[0]:.4g}"
+        if use.pinned:
+            return f"in {use.groups.words()[0]}"
+        if isinstance(use.term, Anisotropy):
+            return "east-west"
+        return f"where {type(use.term).__name__} adds 0"
+
+    return " " * bool(uses) + " and ".join(dict.fromkeys(map(words, uses)))
 
 
 def _round(x: float) -> str:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from gridmove.data.dates.parser import month_label
 from gridmove.errors import InputError
 from gridmove.inference.derived.predict import chosen_months
 from gridmove.inference.result import Fit
-from gridmove.model.terms.splines import Groups, Seasons
 from gridmove.stats.uncertainty import Z95
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart
@@ -25,7 +23,6 @@ BLUE, RED, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 COLOURS = (BLUE, RED, GREEN, "#CC79A7", ORANGE, "#56B4E9", "#000000")
 GREY = "#8c8c8c"
 _DASHES = ("-", "--", ":", "-.")
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _UNITS = {"degC": "°C", "m s-1": "m/s", "year-1": "per year", "km-2": "per km²"}
 _UNITS |= {"degree2 year-1": "degrees² per year", "km2 year-1": "km² per year"}
 _UNITS |= {"degree year-1": "degrees per year", "km year-1": "km per year"}
@@ -116,25 +113,6 @@ def plain_numbers(axis: Any, low: float, high: float) -> None:
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,)))
     axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.6g}"))
     axis.set_minor_locator(NullLocator())
-
-
-def group_labels(by: Groups | None) -> list[str]:
-    """Return the name of each season or length class."""
-    if by is None:
-        return [""]
-    if isinstance(by, Seasons):
-        return [_season(months) for months in by.months]
-    inner = by.edges[1:-1]
-    if not inner:
-        return ["all lengths"]
-    middle = [f"{low:g} to {high:g} cm" for low, high in pairwise(inner)]
-    return [f"under {inner[0]:g} cm", *middle, f"{inner[-1]:g} cm and over"]
-
-
-def _season(months: Sequence[int]) -> str:
-    names = [_MONTHS[month - 1] for month in months]
-    unbroken = len(months) > 2 and (np.diff(months) % 12 == 1).all()
-    return f"{names[0]} to {names[-1]}" if unbroken else ", ".join(names)
 
 
 def listed_months(months: Any) -> Ints:

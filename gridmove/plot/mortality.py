@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gridmove._core import validation
+from gridmove._core.calendar import month_labels, months_of
 from gridmove._core.types import Floats
 from gridmove.errors import InputError
 from gridmove.inference.derived.predict import chosen_length
@@ -84,7 +85,7 @@ def fishing_mortality(
         raise InputError("length= goes with against='time'. Leave it out to see every length.")
     if by_time and lengths is not None:
         lengths = [chosen_length(fit, length)]
-    chosen = None if months is None else canvas.listed_months(months)
+    chosen = None if months is None else month_labels(canvas.listed_months(months))
     table = fit.fishing_mortality(lengths=lengths, months=chosen, regions=region, robust=robust)
     if table["region"].nunique() > 1:
         raise InputError("region holds several polygons. Give one, and draw each on its own axes.")
@@ -106,7 +107,7 @@ def fishing_mortality(
             for k, (fleet, mean) in enumerate(zip(fleets, means, strict=True)):
                 canvas.band(ax, lengths, mean.T, k, fleet)
             ax.set_xlabel("Length (cm)")
-        title += f", {canvas.period(np.unique(table['time'].to_numpy().astype('M8[M]')).view(int))}"
+        title += f", {canvas.period(np.unique(months_of(table['time'])))}"
     return _finish(ax, "Mean F (per year)", title)
 
 

@@ -47,7 +47,7 @@ def failed(result):
 def test_no_check_fires_on_a_good_fit():
     assert list(run_checks(good())) == ["passed", "message", "remedy"]
     assert failed(good()) == {}
-    assert "All 10 checks passed." in good().summary()
+    assert "All 13 checks passed." in good().summary()
 
 
 def test_convergence_and_gradient(monkeypatch):

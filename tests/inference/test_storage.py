@@ -2,11 +2,14 @@ import shutil
 from pathlib import Path
 
 import netCDF4
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import gridmove as gm
+from gridmove.inference.outdated import version_1_audit
+from gridmove.likelihood.observations.sorted_tags import SortedTags
 from tests.studies import CASES, quietly, small_fit
 
 FORMATS = Path(__file__).parent / "formats"
@@ -35,19 +38,49 @@ def test_a_fit_with_no_fields_on_a_projected_coast_comes_back(tmp_path):
     xr.testing.assert_identical(loaded.predict("2020-02"), fit.predict("2020-02"))
 
 
-def test_format_1_opens():
-    fit = gm.load_fit(FORMATS / "fit-1.nc")
-    assert fit.audit.counts["used"] == 51
-    value = quietly(gm.Objective, fit.model, fit.tags).value(fit.estimate)
-    assert value == pytest.approx(fit.nll, rel=1e-9)
-    assert fit.predict()["F_se"].notnull().any()
-
-
-def test_format_1_opens_with_tracks_lengths_and_priors():
-    fit = gm.load_fit(FORMATS / "fit-1-tracks.nc")
+def old_rule(fit, monkeypatch):
+    """Return the likelihood at a fit's estimates, with the share of usable records that it used."""
+    monkeypatch.setattr(SortedTags, "usable", fit.audit.usable)
     objective = quietly(gm.Objective, fit.model, fit.tags, fit.tracks, **fit.settings)
-    assert objective.value(fit.estimate) == pytest.approx(fit.nll, rel=1e-9)
+    return objective.value(fit.estimate)
+
+
+def test_format_1_opens_unchanged_and_says_what_is_outdated(tmp_path, monkeypatch):
+    with pytest.warns(gm.GridmoveWarning, match="took 96.67% .* takes 98.08%"):
+        fit = gm.load_fit(FORMATS / "fit-1.nc")
+    with xr.open_dataset(FORMATS / "fit-1.nc") as saved:
+        assert list(fit.estimate) == list(saved["estimate"].to_numpy())
+    assert fit.audit.counts["used"] == 51
+    assert fit.predict()["F_se"].notnull().any()
+    assert "- outdated: This fit was saved by an earlier release" in fit.summary()
+    fit.save(tmp_path / "again.nc")
+    with pytest.warns(gm.GridmoveWarning, match="earlier release"):
+        assert gm.load_fit(tmp_path / "again.nc").audit.outdated == fit.audit.outdated
+    assert old_rule(fit, monkeypatch) == pytest.approx(fit.nll, rel=1e-9)
+
+
+def test_format_1_opens_with_tracks_lengths_and_priors(monkeypatch):
+    fit = quietly(gm.load_fit, FORMATS / "fit-1-tracks.nc")
+    assert old_rule(fit, monkeypatch) == pytest.approx(fit.nll, rel=1e-9)
     assert fit.settings["priors"] and fit.model.uses_length and len(fit.audit.tracks)
+
+
+@pytest.mark.parametrize(("side", "outdated"), [(2.5, False), (5.0, False)])
+def test_squares_that_format_1_took_as_points_are_outdated(side, outdated):
+    grid = gm.Grid.from_bounds(lon=(0, 20), lat=(0, 20), step=2.5, land=None)
+    lon, lat = (x.ravel() for x in np.mgrid[side / 2 : 20 : side, side / 2 : 20 : side])
+    table = pd.DataFrame({"date": "2020-01", "lon": lon, "lat": lat, "fleet": "A", "effort": 1.0})
+    effort = gm.read_effort(table, grid, square=side if side > 2.5 else 0)  # as that release did
+    model = gm.Model(grid, mortality=gm.Mortality(effort))
+    audit = version_1_audit(small_fit().audit, model, None, {"engine": "grid"})
+    assert ("shared between cells" in " ".join(audit.outdated)) == outdated == bool(audit.outdated)
+
+
+def test_format_2_opens():
+    fit = gm.load_fit(FORMATS / "fit-2.nc")
+    objective = quietly(gm.Objective, fit.model, fit.tags, **fit.settings)
+    assert objective.value(fit.estimate) == pytest.approx(fit.nll, rel=1e-9)
+    assert fit.model.schooling and fit.model.mortality.returns_until and not fit.audit.outdated
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

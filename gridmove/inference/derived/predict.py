@@ -1,23 +1,29 @@
 """Maps of what a fit estimates."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gridmove._core.calendar import DAYS_PER_YEAR, days, month_holding
+from gridmove._core.calendar import (
+    DAYS_PER_YEAR,
+    Timeline,
+    days,
+    month_dates,
+    month_holding,
+    month_years,
+)
 from gridmove._core.memory import require_memory
-from gridmove._core.types import Ints
+from gridmove._core.types import Floats, Ints
 from gridmove.data.dates.arguments import read_months
+from gridmove.inference.fit_like import FitLike
+from gridmove.likelihood.grid.plan import ranges
 from gridmove.likelihood.observations.coverage import inputs_end
 from gridmove.model.rates.maps import Maps
 from gridmove.stats.uncertainty import delta_method
 
-if TYPE_CHECKING:
-    from gridmove.inference.result import Fit
 
-
-def chosen_months(fit: "Fit", months: Any) -> Ints:
+def chosen_months(fit: FitLike, months: Any) -> Ints:
     """Return the months asked for, or those from the fit's first release to its last horizon."""
     if months is None:
         first, last = np.inf, -np.inf
@@ -36,7 +42,7 @@ def chosen_months(fit: "Fit", months: Any) -> Ints:
     return read_months(months)
 
 
-def chosen_length(fit: "Fit", length: float | None) -> float | None:
+def chosen_length(fit: FitLike, length: float | None) -> float | None:
     """Return the length asked for, or if rates depend on length, the mean at release."""
     if length is not None or not fit.model.uses_length:
         return length
@@ -46,37 +52,70 @@ def chosen_length(fit: "Fit", length: float | None) -> float | None:
     return float(np.average(table["release_length"], weights=table.get("count")))
 
 
-def predict(fit: "Fit", months: Any, length: float | None) -> xr.Dataset:
-    """Return the maps with their standard errors."""
+class MonthlyMeans:
+    """The layers of some months, and the mean over each month of what they hold."""
+
+    def __init__(self, timeline: Timeline, months: Ints) -> None:
+        first = timeline.first_of(months)
+        month, step = ranges(timeline.first_of(months + 1) - first)
+        self.layers, self._starts = first[month] + step, np.flatnonzero(step == 0)
+        self._weights = timeline.years(self.layers) / month_years(months)[month]
+
+    def __call__(self, values: Floats) -> Floats:
+        """Return the means of an array that ends in (layers, states)."""
+        if len(self.layers) == len(self._starts):
+            return values
+        return np.add.reduceat(values * self._weights[:, None], self._starts, axis=-2)
+
+
+def predict(fit: FitLike, months: Any, length: float | None) -> xr.Dataset:
+    """Return the maps with their standard errors. Where inputs change in a month, its mean."""
     model, grid, months = fit.model, fit.model.grid, chosen_months(fit, months)
-    length = chosen_length(fit, length)
+    length, n_behaviours = chosen_length(fit, length), model.n_behaviours
     fleets = model.mortality.fleets if model.mortality else ()
     require_memory(
-        8.0 * grid.sea.size * len(months) * (8 * (4 + len(fleets)) + 14),
+        8.0 * grid.sea.size * n_behaviours * len(months) * (8 * (4 + len(fleets)) + 14),
         f"Predicting {len(months):,} months",
         "Ask for fewer with months=.",
     )
-    values, errors = delta_method(
-        Maps(model, months, length), fit.estimate.to_numpy(), fit.covariance.to_numpy()
-    )
+    # No more layers at once than there are months, or than one month has.
+    at_once = len(months) ** 2 // len(MonthlyMeans(model.timeline, months).layers) or 1
+    parts = [_maps(fit, months[j : j + at_once], length) for j in range(0, len(months), at_once)]
     unit = "degree" if grid.crs is None else "km"
     described = {
         "habitat": ((), "habitat preference", f"{unit}2 year-1"),
         "diffusion": ((), "diffusion", f"{unit}2 year-1"),
         "drift": (("component",), "drift by taxis and currents", f"{unit} year-1"),
         "F": (("fleet",), "fishing mortality", "year-1"),
+        "M": ((), "natural mortality", "year-1"),
     }
     coords = {
-        "time": months.astype("M8[M]").astype("M8[s]"),
+        "time": month_dates(months),
         "component": ["east", "north"] if grid.crs is None else ["x", "y"],
         **({"fleet": list(fleets)} if fleets else {}),
+        **({"behaviour": np.arange(n_behaviours)} if n_behaviours > 1 else {}),
         **({} if length is None else {"length": ((), length, {"units": "cm"})}),
         **grid.coords(),
     }
     variables = {}
-    for name, value in values.items():
+    for name in parts[0][0]:
         leading, meaning, units = described[name]
-        for suffix, array, words in (("", value, ""), ("_se", errors[name], "standard error of ")):
+        for k, (suffix, words) in enumerate((("", ""), ("_se", "standard error of "))):
+            array = np.concatenate([part[k][name] for part in parts], axis=-2)
+            dims = (*leading, "time", *grid.dims)
+            if n_behaviours > 1:
+                array = np.moveaxis(array.reshape(*array.shape[:-1], n_behaviours, -1), -2, 0)
+                dims = ("behaviour", *dims)
             attrs = {"long_name": words + meaning, "units": units}
-            variables[name + suffix] = ((*leading, "time", *grid.dims), grid.to_map(array), attrs)
+            variables[name + suffix] = (dims, grid.to_map(array), attrs)
     return xr.Dataset(variables, coords)
+
+
+def _maps(fit: FitLike, months: Ints, length: float | None) -> tuple[dict[str, Floats], ...]:
+    mean = MonthlyMeans(fit.model.timeline, months)
+    maps = Maps(fit.model, mean.layers, length)
+    return delta_method(
+        lambda theta: {name: mean(value) for name, value in maps(theta).items()},
+        fit.estimate.to_numpy(),
+        fit.covariance.to_numpy(),
+    )

@@ -1,23 +1,20 @@
 """Checks of a fit, each in plain words with a remedy."""
 
-import warnings
-from collections.abc import Callable
-from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from gridmove.errors import GridmoveWarning, ParameterError
+from gridmove.errors import ParameterError
+from gridmove.inference import verdicts
 from gridmove.inference.diagnostics.influence import cell_peclet, edge_share, on_the_floor, pulls
+from gridmove.inference.diagnostics.misfit import ReturnChecks, excluded_share
 from gridmove.inference.diagnostics.resolution import coarse_cells
-from gridmove.inference.forecast.monthly_chain import grid_model
+from gridmove.inference.diagnostics.return_chances import grid_model
+from gridmove.inference.fit_like import FitLike
+from gridmove.inference.verdicts import Verdict
 from gridmove.likelihood.objective import Objective
 
-if TYPE_CHECKING:
-    from gridmove.inference.result import Fit
-
-_MOST_GRADIENT = 0.1  # the step still to go, in standard errors
 _MOST_CORRELATION = 0.99
 _MOST_FALSE_DIFFUSION = 0.1  # as a share of D
 _MOST_AT_EDGE = 0.05
@@ -25,23 +22,13 @@ _MOST_ON_FLOOR = 0.02
 _MOST_TRACK_PULL = 2.0  # in standard errors. A track holds many fixes.
 
 
-class Verdict(NamedTuple):
-    """One row of the checks. It has passed if it has no remedy."""
-
-    message: str
-    remedy: str = ""
-
-
-def run_checks(fit: "Fit") -> pd.DataFrame:
+def run_checks(fit: FitLike) -> pd.DataFrame:
     """Return, by check, whether it `passed`, a `message`, and if it did not, a `remedy`.
 
     A check that cannot be made has not passed, and its message says why.
     """
-    checker = _Checker(fit)
-    checks: dict[str, Callable[[], Verdict]] = {
-        "convergence": checker.convergence,
-        "gradient": checker.gradient,
-        "hessian": checker.hessian,
+    checker, returns = _Checker(fit), ReturnChecks(fit)
+    checks = verdicts.optimum_checks(fit) | {
         "bounds": checker.bounds,
         "confounding": checker.confounding,
         "cell_size": checker.cell_size,
@@ -49,22 +36,17 @@ def run_checks(fit: "Fit") -> pd.DataFrame:
         "edge": checker.edge,
         "effort_floor": checker.effort_floor,
         "influence": checker.influence,
+        "excluded": partial(excluded_share, fit),
+        "end_of_returns": returns.end_of_returns,
+        "dispersion": returns.dispersion,
     }
-    rows = []
-    for check in checks.values():
-        try:
-            # The fit has already warned of its data.
-            with warnings.catch_warnings(action="ignore", category=GridmoveWarning):
-                message, remedy = check()
-        except Exception as error:  # the summary of a bad fit must still print
-            message = f"This check could not be made. {type(error).__name__}: {error}"
-            remedy = "Put that right, or the other checks first, and fit again."
-        rows.append((not remedy, message, remedy))
-    return pd.DataFrame(rows, pd.Index(checks, name="check"), ["passed", "message", "remedy"])
+    if outdated := " ".join(fit.audit.outdated):
+        checks["outdated"] = partial(Verdict, outdated, "Read the data afresh, and fit again.")
+    return verdicts.verdict_table(checks)
 
 
 class _Checker:
-    def __init__(self, fit: "Fit") -> None:
+    def __init__(self, fit: FitLike) -> None:
         self.fit, self.se = fit, fit.parameters["se"]
 
     @cached_property
@@ -72,12 +54,14 @@ class _Checker:
         """The undetermined parameters, and those that take a huge standard error from them."""
         if not self.fit.undetermined:
             return []
-        return list(self.se.index[~(self.se < 2 * self.objective._scales)])
+        return list(self.se.index[~(self.se < 2 * self.objective.scales)])
 
     @cached_property
     def known(self) -> list[str]:
-        """The free parameters that are not `loose`."""
-        return [name for name in self.se.index[self.se > 0] if name not in self.loose]
+        """The free parameters that are not `loose`, nor the coefficients of a smooth term."""
+        smooth = [use.names for use in self.fit.model.uses if use.term.penalty() is not None]
+        unjudged = set(self.loose).union(*smooth)
+        return [name for name in self.se.index[self.se > 0] if name not in unjudged]
 
     @cached_property
     def objective(self) -> Objective:
@@ -85,47 +69,17 @@ class _Checker:
         settings = {**fit.settings, "method": "uniformization"}
         return Objective(fit.model, fit.tags, fit.tracks, **settings)
 
-    def convergence(self) -> Verdict:
-        if self.fit.converged:
-            return Verdict(self.fit.message)
-        return Verdict(
-            "The optimiser stopped before it reached a minimum.",
-            "Do not use these estimates. Fit again with start=fit.estimate or other start values, "
-            "with fewer terms, or with fixed=.",
-        )
-
-    def gradient(self) -> Verdict:
-        fit, known = self.fit, self.known
-        if not known:
-            return Verdict("No parameter is both free and determined, so there is none to judge.")
-        steps = (fit.covariance.loc[known, known] @ fit.gradient[known] / self.se[known]).abs()
-        if steps.max(skipna=False) <= _MOST_GRADIENT:
-            return Verdict(
-                f"The gradient is near 0: no estimate is more than {_MOST_GRADIENT:g} standard "
-                "errors from its best value."
-            )
-        return Verdict(
-            f"The likelihood still has a slope: {steps.fillna(np.inf).idxmax()} is about "
-            f"{steps.max():.2g} standard errors from its best value.",
-            "Fit again with start=fit.estimate. If that stalls, use fewer terms or knots.",
-        )
-
-    def hessian(self) -> Verdict:
-        if not (names := self.fit.undetermined):
-            return Verdict("The Hessian is positive definite, so the standard errors exist.")
-        return Verdict(
-            f"The data cannot determine {', '.join(names)}: other values fit as well.",
-            "Do not use those estimates. Hold them with fixed=, or use fewer terms or knots.",
-        )
-
     @cached_property
     def runaways(self) -> list[str]:
         """The parameters that went far from their start, and could go on at no cost.
 
-        Rates are fitted as logarithms and shares as logits, so their bounds lie at infinity.
+        Rates are fitted as logarithms and shares as logits, so their bounds lie at infinity. A fit
+        finds them as it ends, but one from a file of format version 1 has no record of that.
         """
+        if self.fit.details.bounds or not self.fit.undetermined:
+            return [bound.name for bound in self.fit.details.bounds]
         objective, theta = self.objective, self.fit.estimate.to_numpy()
-        scales, found = objective._scales, []
+        scales, found = objective.scales, []
         moved = (theta - objective.start) / scales
         for j in np.flatnonzero((np.abs(moved) > 2) & ~(self.se.to_numpy() < 2 * scales)):
             farther = theta + 2 * np.sign(moved) * scales * (np.arange(len(theta)) == j)
@@ -137,15 +91,7 @@ class _Checker:
         return found
 
     def bounds(self) -> Verdict:
-        if not self.runaways:
-            return Verdict("No parameter has run to a bound, such as a rate of 0.")
-        values = ", ".join(f"{name} ({self.fit.estimate[name]:.3g})" for name in self.runaways)
-        return Verdict(
-            f"At a bound: {values}. Going farther out fits as well, so the data favour a rate or "
-            "share of 0, or one with no limit.",
-            "Remove that term, pool a fleet or class that has no recaptures, or give a value with "
-            "fixed= or a prior with priors=.",
-        )
+        return verdicts.bounds(self.fit, self.runaways)
 
     def confounding(self) -> Verdict:
         fit, known = self.fit, self.known
@@ -177,7 +123,7 @@ class _Checker:
     def cell_size(self) -> Verdict:
         if self.fit.settings.get("engine") == "kalman":
             return Verdict("The Kalman engine does not move fish from cell to cell.")
-        peclet = cell_peclet(self.fit, self.objective._data)
+        peclet = cell_peclet(self.fit, self.objective.observations)
         if not peclet.any():
             return Verdict("There is no drift, so the cells cannot be too coarse for it.")
         half, scheme = np.maximum(peclet / 2, 1e-6), self.fit.model.scheme
@@ -204,7 +150,7 @@ class _Checker:
         return Verdict(f"{finding}.", remedy) if finding else Verdict(message, "Use smaller cells.")
 
     def edge(self) -> Verdict:
-        share = edge_share(self.objective._data, *grid_model(self.fit))
+        share = edge_share(self.objective.observations, *grid_model(self.fit))
         absorbing = self.fit.model.grid.boundary == "absorb"
         message = (
             f"By the time they were last seen, the model has {share:.1%} of the fish in the grid's "
@@ -220,7 +166,7 @@ class _Checker:
     def effort_floor(self) -> Verdict:
         if self.fit.model.mortality is None:
             return Verdict("The model is of movement only, so it uses no effort.")
-        resting, placed, where = on_the_floor(self.objective._data)
+        resting, placed, where = on_the_floor(self.objective.observations)
         if not resting:
             return Verdict("No recapture rests on the effort floor.")
         message = (
@@ -243,7 +189,7 @@ class _Checker:
         # Among n ordinary recaptures, each pulls by about 1 / sqrt(n) standard errors.
         most = np.clip(12 / np.sqrt(max(self.fit.audit.counts["used"], 1)), 0.5, 1.0)
         table["excess"] = table["pull"] / np.where(table["kind"] == "track", _MOST_TRACK_PULL, most)
-        data, top = self.objective._data, table.nlargest(3, "excess")
+        data, top = self.objective.observations, table.nlargest(3, "excess")
         texts = []
         for kind, number, pull, parameter in top.iloc[:, :4].to_numpy():
             if kind == "track" and (tracks := data.tracks):

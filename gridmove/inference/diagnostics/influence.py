@@ -1,44 +1,41 @@
 """How much a fit rests on the grid's cells and edge, on the effort floor, and on single fish."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gridmove._core.calendar import month_ending, month_holding
 from gridmove._core.types import Floats, Ints
 from gridmove.inference.derived.predict import chosen_length
-from gridmove.inference.forecast.monthly_chain import follow, in_cells
+from gridmove.inference.fit_like import FitLike
+from gridmove.inference.forecast.layer_chain import by_cell, follow, in_cells, state_lattice
 from gridmove.likelihood.grid.plan import ranges, totals
 from gridmove.likelihood.objective import Objective
 from gridmove.likelihood.observations.cohorts import find_recaptures
 from gridmove.likelihood.observations.study import Observations
 from gridmove.model.model import Model
-from gridmove.model.rates.movement import MovementRates, lattice_of
+from gridmove.model.rates.movement import MovementRates
 from gridmove.propagation.schedule import NONE
-
-if TYPE_CHECKING:
-    from gridmove.inference.result import Fit
 
 _SAMPLE = 100  # fish followed to the edge
 
 
-def cell_peclet(fit: "Fit", data: Observations) -> Floats:
-    """Return drift times cell size over D, on the worse axis, at a sample of fish's sightings."""
-    model, lattice = fit.model, lattice_of(fit.model.grid)
-    months, cells, fish = data.visits()
+def cell_peclet(fit: FitLike, data: Observations) -> Floats:
+    """Return drift times cell size over D, on the worse axis, at a sample of fish's sightings.
+
+    With behaviours, each sighting has a value for each.
+    """
+    model, lattice = fit.model, state_lattice(fit.model)
+    layers, cells, fish = data.visits()
     j, theta = _even_sample(fish, 100 * _SAMPLE), fit.estimate[model.names].to_numpy()
     length, parts = np.array([chosen_length(fit, None) or 0.0]), []
-    for month in np.unique(months[j]):
-        movement, own = (
-            MovementRates(model, lattice, np.array([month]), length),
-            cells[j][months[j] == month],
-        )
+    for layer in np.unique(layers[j]):
+        movement = MovementRates(model, lattice, np.array([layer]), length)
         movement.forward(theta)
-        drift, diffusion = (x[0][..., lattice.slots[own]] for x in movement.state[:2])
-        ratio = np.abs(drift) * model.grid.distance[0::2, own] / diffusion
-        parts.append((ratio / movement.stretch[0, :, None]).max(axis=0))
+        own = cells[j][layers[j] == layer]
+        slots = lattice.slots.reshape(model.n_behaviours, -1)[:, own]
+        drift, diffusion = (x[0][..., slots] for x in movement.state[:2])
+        ratio = np.abs(drift) * model.grid.distance[0::2, None, own] / diffusion
+        parts.append((ratio / movement.stretch[0, :, None, None]).max(axis=0).ravel())
     return np.concatenate(parts)
 
 
@@ -68,7 +65,7 @@ def edge_share(data: Observations, model: Model, theta: Floats) -> float:
     fish, cell, released, length, seen = np.hstack(parts)
     order = np.lexsort((seen, cell, released))
     j = order[_even_sample(fish[order], _SAMPLE)]
-    p = in_cells(model, cell[j].astype(np.int64))
+    p = in_cells(model, theta, cell[j].astype(np.int64))
     for _ in follow(model, theta, p, released[j], length[j], seen[j], deaths=False):
         pass
     sides = [(grid.rows, grid.y_edges)] + [(grid.columns, grid.x_edges)] * (not grid.wraps)
@@ -77,7 +74,7 @@ def edge_share(data: Observations, model: Model, theta: Floats) -> float:
         for number, end in ((0, edges[0]), (len(edges) - 2, edges[-1])):
             pole = grid.crs is None and axis == 0 and abs(end) >= 90
             edge |= (line == number) & (len(edges) > 2 and not pole)
-    return max(float(1 - p[:, ~edge].sum() / len(p)), 0.0)
+    return max(float(1 - by_cell(model, p)[:, ~edge].sum() / len(p)), 0.0)
 
 
 def on_the_floor(data: Observations) -> tuple[float, float, str]:
@@ -104,29 +101,30 @@ def _unfished(
     model: Model, cell: Ints, fleet: Ints, start: Floats, end: Floats
 ) -> NDArray[np.bool_]:
     assert model.mortality is not None
-    effort, first = model.mortality.fishing, month_holding(start)
-    j, step = ranges(month_ending(end) - first + 1)
-    months, fished = first[j] + step, np.zeros(len(cell), dtype=bool)
-    for month in np.unique(months):
-        own = j[months == month]
-        logged = effort.values(np.arange(len(effort.fleets)), month)[:, 0] > 0
-        fished[own] |= np.vstack([logged, logged.any(axis=0)])[fleet[own], cell[own]]  # -1: any
+    effort, timeline = model.mortality.fishing, model.timeline
+    j, step = ranges(timeline.ending(end) - timeline.holding(start) + 1)
+    layers, fished = timeline.holding(start)[j] + step, fleet == model.mortality.other
+    by = np.where(fished, -1, fleet)  # -1: any fleet
+    for layer in np.unique(layers):
+        own = j[layers == layer]
+        logged = effort.rates(np.arange(len(effort.fleets)), timeline.middle([layer]))[:, 0] > 0
+        fished[own] |= np.vstack([logged, logged.any(axis=0)])[by[own], cell[own]]
     return ~fished
 
 
-def pulls(fit: "Fit", objective: Objective, names: list[str]) -> pd.DataFrame:
+def pulls(fit: FitLike, objective: Objective, names: list[str]) -> pd.DataFrame:
     """Return by how many standard errors one fish moves the estimate that it moves most.
 
     That is the first Newton step of a fit without it. The columns are `kind`, the `number` of its
     row or track, `pull` and `parameter`.
     """
-    engine, data, theta = objective._engine, objective._data, fit.estimate.to_numpy()
+    engine, data, theta = objective.engine, objective.observations, fit.estimate.to_numpy()
     covariance = fit.covariance.loc[names, names].to_numpy()
     se, n = np.sqrt(np.diag(covariance)), len(engine.term_row)
-    here, scores = objective._evaluate(theta, False).terms[:n], np.empty((n, len(names)))
+    here, scores = objective.evaluate(theta, False).terms[:n], np.empty((n, len(names)))
     for k, j in enumerate(map(objective.names.index, names)):
-        step = 1e-3 * min(se[k], objective._scales[j])
-        moved = objective._evaluate(theta + step * (np.arange(len(theta)) == j), False)
+        step = 1e-3 * min(se[k], objective.scales[j])
+        moved = objective.evaluate(theta + step * (np.arange(len(theta)) == j), False)
         scores[:, k] = (moved.terms[:n] - here) / step
 
     def summed(label: Ints, size: int, chosen: NDArray[np.bool_]) -> Floats:

@@ -8,6 +8,7 @@ from gridmove._core.types import Floats, Ints
 from gridmove.space.grid import Grid
 
 _SMALLEST = 1e-15  # so residuals lie within ±7.94
+_AT_ONCE = 256  # windows over all the cells
 
 
 def normal_scores(quantiles: Floats) -> Floats:
@@ -37,7 +38,7 @@ class Positions:
     def __init__(
         self, grid: Grid, x: Floats, y: Floats, sd: Floats, cell: Ints, origin: Floats
     ) -> None:
-        self.grid, self.known = grid, ~np.isnan(x)
+        self.grid, self.known, self._cell = grid, ~np.isnan(x), cell
         self._lines, self._steps = (grid.columns, grid.rows), (grid.step_x, grid.step_y)
         self._sd = np.where(self.known, sd, 0.0) / np.array(self._steps)[:, None]
         x = np.where((self._sd[0] == 0) & (cell >= 0), grid.x[grid.columns[cell]], x)
@@ -58,10 +59,20 @@ class Positions:
             x, centres = ((v - self._middle[j, None] + 180) % 360 for v in (x, centres))
         return (x - centres) / grid.step_x, (self._y[j, None] - grid.y) / grid.step_y
 
-    def add(self, j: Ints, predicted: Floats) -> None:
-        """Add mass on the cells to the predictions of distinct reports."""
+    def add(self, j: Ints, predicted: Floats, row: Ints | slice = slice(None)) -> None:
+        """Add mass on the cells to the predictions of distinct reports, each from its `row`."""
         for mass, sums in zip(self.mass, self._sums, strict=True):
-            mass[j] += (sums @ predicted.T).T
+            mass[j] += (sums @ predicted.T).T[row]
+
+    def chances(self, j: Ints, predicted: Floats, row: Ints) -> Floats:
+        """Return the chance of each report under its `row` of masses on the cells."""
+        exact = (self._sd[:, j] == 0).all(axis=0) & (self._cell[j] >= 0)
+        found = np.where(exact, predicted[row, self._cell[j]], predicted.sum(axis=1)[row])
+        vague = np.flatnonzero(self.known[j] & ~exact)
+        for k in range(0, len(vague), _AT_ONCE):
+            part = vague[k : k + _AT_ONCE]
+            found[part] = np.einsum("rc,rc->r", predicted[row[part]], self.windows(j[part]))
+        return found
 
     def windows(self, j: Ints) -> Floats:
         """Return the weight that these reports give each cell."""

@@ -1,18 +1,20 @@
 """Residuals of a fit, and observed against expected returns."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from gridmove.errors import GridmoveWarning, InputError
-from gridmove.inference.diagnostics.returns import compare_returns, find_regions
+from gridmove.inference.diagnostics.releases import Lumpiness
+from gridmove.inference.diagnostics.return_chances import grid_model
+from gridmove.inference.diagnostics.returns import compare_releases, compare_returns, find_regions
 from gridmove.inference.diagnostics.tag_residuals import TagPredictions
 from gridmove.inference.diagnostics.track_residuals import track_residuals
-from gridmove.inference.forecast.monthly_chain import grid_model
 from gridmove.inference.result import Fit
 from gridmove.likelihood.observations.sorted_tags import SortedTags
 from gridmove.likelihood.observations.sorted_tracks import SortedTracks
@@ -25,6 +27,8 @@ _COLUMNS = {
     "by_fleet": f"fleet {_COUNTS}",
     "by_region": f"region lon lat {_COUNTS}",
     "by_cohort": f"cohort release_date release_lon release_lat release_length at_large {_COUNTS}",
+    "by_release": f"release release_date release_lon release_lat at_large {_COUNTS} z_returns "
+    "z_time z_lon z_lat",
 }
 
 
@@ -49,6 +53,10 @@ class Residuals:
         `observed` and `expected` returns of conventional tags, and the `pearson` residual, by
         `months_at_liberty` (calendar months), `fleet`, `region` and `cohort`. Returns that lack
         the date, fleet or position are left out of that table, and `expected` shrinks in step.
+        With schooling, `pearson` allows for it.
+    by_release : pandas.DataFrame
+        The same for all fish of one cell and time, with the quantile residual `z_returns` of their
+        number, and the `z_time`, `z_lon` and `z_lat` of one of them, drawn at random.
     """
 
     recaptures: pd.DataFrame
@@ -57,6 +65,7 @@ class Residuals:
     by_fleet: pd.DataFrame
     by_region: pd.DataFrame
     by_cohort: pd.DataFrame
+    by_release: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def tests(self) -> pd.DataFrame:
@@ -64,21 +73,35 @@ class Residuals:
 
         The p-value takes fish as independent and the parameters as known.
         """
-        from scipy.stats import kstest  # slow to load
+        return _normal_tests({"recapture": self.recaptures, "fix": self.fixes})
 
-        rows = {}
-        for name, table in (("recapture", self.recaptures), ("fix", self.fixes)):
-            for column in table.filter(regex="^z_"):
-                if len(z := table[column].dropna()):
-                    test = kstest(z, "norm")
-                    rows[f"{name} {column[2:]}"] = len(z), z.mean(), z.std(), *test[:2]
-        columns = ["n", "mean", "sd", "ks", "p"]
-        return pd.DataFrame(list(rows.values()), list(rows), columns).rename_axis("residual")
+    @property
+    def release_tests(self) -> pd.DataFrame:
+        """Like `tests`, for `by_release`. They hold whether or not fish of one release are alike.
+
+        `p_spread` is the chance of so large a sum of squares, which finds overdispersion sooner.
+        """
+        table = _normal_tests({"release": self.by_release})
+        squares = (table["n"] - 1) * table["sd"].fillna(0) ** 2 + table["n"] * table["mean"] ** 2
+        return table.assign(p_spread=chdtrc(table["n"].astype(float), squares.astype(float)))
 
     def __repr__(self) -> str:
-        tests = self.tests.rename_axis(None).to_string(float_format="{:.3g}".format)
+        tests = pd.concat([x for x in (self.tests, self.release_tests) if len(x)] or [self.tests])
+        text = tests.rename_axis(None).to_string(float_format="{:.3g}".format, na_rep="")
         filled = ", ".join(name for name in _COLUMNS if len(getattr(self, name)))
-        return f"Residuals, with mean 0 and sd 1 if the model is true\n{tests}\nTables: {filled}"
+        return f"Residuals, with mean 0 and sd 1 if the model is true\n{text}\nTables: {filled}"
+
+
+def _normal_tests(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    from scipy.stats import kstest  # slow to load
+
+    rows = {}
+    for name, table in tables.items():
+        for column in table.filter(regex="^z_"):
+            if len(z := table[column].dropna()):
+                rows[f"{name} {column[2:]}"] = len(z), z.mean(), z.std(), *kstest(z, "norm")[:2]
+    columns = ["n", "mean", "sd", "ks", "p"]
+    return pd.DataFrame(list(rows.values()), list(rows), columns).rename_axis("residual")
 
 
 def residuals(fit: Fit, *, seed: int | None = 0, regions: Any = None) -> Residuals:
@@ -103,12 +126,17 @@ def residuals(fit: Fit, *, seed: int | None = 0, regions: Any = None) -> Residua
     -------
     Residuals
         Tidy tables.
+
+    References
+    ----------
+    Dunn and Smyth (1996), Randomized quantile residuals.
     """
     if not isinstance(fit, Fit):
         raise InputError(f"fit is a {type(fit).__name__}. Give the result of gm.fit.")
     if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
         raise InputError(f"seed is {seed!r}. Give a whole number from 0, or None.")
-    model, (for_tags, for_tracks) = grid_model(fit)[0], np.random.default_rng(seed).spawn(2)
+    for_tags, for_tracks, for_releases = np.random.default_rng(seed).spawn(3)
+    model, lumps = grid_model(fit)[0], Lumpiness.of(fit.estimate)
     labels, weights = find_regions(model.grid, regions)
     with warnings.catch_warnings(action="ignore", category=GridmoveWarning):  # the fit gave them
         tags = None if fit.tags is None else SortedTags(model, fit.tags)
@@ -117,10 +145,10 @@ def residuals(fit: Fit, *, seed: int | None = 0, regions: Any = None) -> Residua
         name: pd.DataFrame(columns=text.split(), dtype=float) for name, text in _COLUMNS.items()
     }
     if tags is not None:
-        found = TagPredictions(tags, fit.estimate, weights)
-        tables |= {"recaptures": found.residuals(for_tags)} | compare_returns(
-            found, labels, weights
-        )
+        found = TagPredictions(tags, fit.estimate, weights, fit.audit.usable)
+        tables["recaptures"] = found.residuals(for_tags)
+        tables["by_release"] = compare_releases(found, tables["recaptures"], lumps, for_releases)
+        tables |= compare_returns(found, labels, weights, lumps)
     if tracks is not None:
         tables["fixes"] = track_residuals(tracks, fit.estimate, for_tracks)
     return Residuals(**tables)

@@ -2,19 +2,16 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gridmove._core.calendar import DAYS_PER_YEAR, month_holding
+from gridmove._core.calendar import DAYS_PER_YEAR
 from gridmove._core.types import Floats
 from gridmove.errors import GridmoveWarning
+from gridmove.inference.fit_like import FitLike
 from gridmove.likelihood.grid.plan import distinct_rows
 from gridmove.likelihood.observations.sorted_tracks import SortedTracks
 from gridmove.model.rates.movement import MovementRates, lattice_of
-
-if TYPE_CHECKING:
-    from gridmove.inference.result import Fit
 
 # For each error of a fix, the cell at which D comes out 10% too high, both in units of the SD of a
 # move between fixes. Measured by benchmarks/resolution.py.
@@ -23,7 +20,7 @@ _WIDEST = (0.65, 1.15, 1.5, 2.0, 2.3, 3.0)
 _WORST = 3.0  # so that a few fixes close in time do not speak for all
 
 
-def coarse_cells(fit: "Fit") -> str | None:
+def coarse_cells(fit: FitLike) -> str | None:
     """Return a warning with its remedy if frequent fixes on coarse cells bias D, or else None."""
     free = [name for name in fit.estimate.index if name not in fit.fixed]
     if fit.tracks is None or fit.settings["engine"] != "grid":
@@ -64,7 +61,7 @@ def coarse_cells(fit: "Fit") -> str | None:
     )
 
 
-def _moves(fit: "Fit", tracks: SortedTracks) -> tuple[Floats, Floats, Floats]:
+def _moves(fit: FitLike, tracks: SortedTracks) -> tuple[Floats, Floats, Floats]:
     """Return the SD of a move and the error, in cells, and the days, by pair of fixes and axis."""
     model, grid = fit.model, fit.model.grid
     a = np.setdiff1d(np.arange(len(tracks.time)), tracks.last)
@@ -72,14 +69,16 @@ def _moves(fit: "Fit", tracks: SortedTracks) -> tuple[Floats, Floats, Floats]:
     a, days = a[days > 0], days[days > 0]
     # A noisy fix may have no cell. A track's first always has one.
     cell = tracks.cell[np.maximum.accumulate(np.arange(len(tracks.cell)) * (tracks.cell >= 0))[a]]
-    own, months = tracks.track[a], month_holding(tracks.time[a])
-    lengths = model.length_state(tracks.length[own], tracks.time[tracks.first[own]], months)
-    first, which = distinct_rows(months, lengths)
-    lattice = lattice_of(grid)
-    rates = MovementRates(model, lattice, months[first], lengths[first])
+    own, times = tracks.track[a], model.timeline.holding(tracks.time[a])
+    lengths = model.length_state(tracks.length[own], tracks.time[tracks.first[own]], times)
+    first, which = distinct_rows(times, lengths)
+    lattice = lattice_of(grid, model.n_behaviours)
+    rates = MovementRates(model, lattice, times[first], lengths[first])
     rates.forward(fit.estimate[model.names].to_numpy(), checked=False)
     layer = rates.layer[which]
-    diffusion = rates.state.diffusion[layer, lattice.slots[cell]] * rates.stretch[layer].T
+    slots = lattice.slots.reshape(model.n_behaviours, -1)[:, cell]
+    # The cells bias the slowest behaviour most.
+    diffusion = rates.state.diffusion[layer, slots].min(axis=0) * rates.stretch[layer].T
     moves = np.sqrt(2 * diffusion * days / DAYS_PER_YEAR) / grid.distance[::2, cell]
 
     sd = np.where(np.isnan(tracks.sd), np.exp(fit.estimate.get("log_track_sd", 0.0)), tracks.sd)

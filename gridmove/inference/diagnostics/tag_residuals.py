@@ -2,17 +2,15 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
-from gridmove._core.calendar import datetimes, month_ending, month_holding
+from gridmove._core.calendar import datetimes
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats, Ints
 from gridmove.inference.diagnostics.quantiles import Positions, normal_scores, share
-from gridmove.inference.forecast.monthly_chain import Step, follow, in_cells
-from gridmove.likelihood.grid.plan import totals
-from gridmove.likelihood.observations.cohorts import find_cohorts
+from gridmove.inference.diagnostics.return_chances import ReturnChances
+from gridmove.inference.forecast.layer_chain import Stage, by_cell
+from gridmove.likelihood.grid.plan import distinct_rows, totals
 from gridmove.likelihood.observations.sorted_tags import SortedTags
-from gridmove.stats.priors import Estimated
 
 
 class TagPredictions:
@@ -20,35 +18,36 @@ class TagPredictions:
 
     Attributes
     ----------
+    chances : ReturnChances
+        Those of the cohorts.
     rows, cohort : numpy.ndarray
         Each report's row of the tags, and its cohort.
     chance, fish : numpy.ndarray
         The chance, given the fit, that a report is its fish's true one, and so its number of fish.
-    early : numpy.ndarray
-        Each cohort's chance of a return in the mixing window.
-    by_month, by_fleet, by_region : numpy.ndarray
-        Each cohort's chance of a later return, by calendar month since release, fleet and region.
     report_months : numpy.ndarray
         (reports, months since release): how its chance is spread over its interval.
     report_regions : numpy.ndarray
         (reports, regions): with no mortality model, where its fish is predicted to be.
     """
 
-    def __init__(self, tags: SortedTags, estimate: pd.Series, regions: Floats) -> None:
-        self.tags, self.cohorts, self._regions = tags, find_cohorts(tags), regions
-        model, grid, cohorts = tags.model, tags.model.grid, self.cohorts
+    def __init__(
+        self, tags: SortedTags, estimate: pd.Series, regions: Floats, usable: float | None = None
+    ) -> None:
+        model, grid = tags.model, tags.model.grid
+        self.chances = ReturnChances(tags, estimate[model.names].to_numpy(), usable, regions)
+        self.tags, self.cohorts, self._regions = tags, self.chances.cohorts, regions
         self.rows = rows = np.flatnonzero(tags.rows("used"))
-        self.cohort, self.table = cohorts.of_row[rows], tags.tags.table.iloc[rows]
+        self.cohort, self.table = self.cohorts.of_row[rows], tags.tags.table.iloc[rows]
         self.dated = self.table["recapture_start"].notna().to_numpy()
         self._start, self._end = tags.start[rows], tags.end[rows]
-        n, self._first = len(cohorts.cell), month_holding(cohorts.time)
-        depth = int((month_ending(cohorts.horizon) + 1 - self._first).max())
+        depth = self.chances.by_month.shape[1]
         require_memory(
-            8.0 * (n * grid.n_cells + len(rows) * (depth + 8 * sum(grid.shape))),
-            f"Residuals of {n:,} cohorts on {grid.n_cells:,} cells",
-            "Use a coarser grid, or a larger length_step.",
+            8.0 * len(rows) * (depth + len(regions) + 8 * sum(grid.shape)),
+            f"Residuals of {len(rows):,} recaptures on {grid.n_cells:,} cells",
+            "Use a coarser grid, or fewer regions.",
         )
         x, y = grid.to_xy(self.table["recapture_lon"], self.table["recapture_lat"])
+        x = np.where(tags.vague[rows] | (tags.caught_cell[rows] >= 0), x, np.nan)
         sd = np.nan_to_num(tags.sd[:, rows], nan=np.exp(estimate.get("log_recapture_sd", 0.0)))
         origin = grid.x[grid.columns[tags.cell[rows]]]
         self.positions = Positions(
@@ -57,75 +56,61 @@ class TagPredictions:
         self._likelihood, self._before, self._during = np.zeros((3, len(rows)))
         self.report_months = np.zeros((len(rows), depth))
         self.report_regions = np.zeros((len(rows), len(regions)))
-        self._of_cohort = np.split(
-            np.argsort(self.cohort, kind="stable"), np.cumsum(np.bincount(self.cohort, None, n))
-        )
 
-        until, add = cohorts.horizon, self._add_catches
-        if (mortality := model.mortality) is None:
+        until, add = None, self._add_catches
+        if model.mortality is None:
             self._start = self._end = (self._start + self._end) / 2
-            until, add = cohorts.time.copy(), self._add_sightings
+            until, add = self.cohorts.time.copy(), self._add_sightings
             np.maximum.at(until, self.cohort, self._end)
-        else:
-            losses = mortality.losses.items()
-            lost = [expit(estimate[k]) if isinstance(v, Estimated) else v for k, v in losses]
-            kept = tags.usable * (1 - np.array(lost))
-            kept = kept if mortality.loss_by == "fleet" else kept[cohorts.programme, None]
-            self._reported = np.broadcast_to(kept, (n, len(mortality.fleets)))
-            self.early, self.by_month = np.zeros(n), np.zeros((n, depth))
-            self.by_fleet = np.zeros(self._reported.shape)
-            self.by_region = np.zeros((n, len(regions)))
-        p, theta = in_cells(model, cohorts.cell), estimate[model.names].to_numpy()
-        for step in follow(model, theta, p, cohorts.time, cohorts.length, until):
-            add(step)
+        self._last = model.timeline.ending(self._end)
+        self._first = np.minimum(model.timeline.holding(self._start), self._last)
+        # Reports that differ only in position have one prediction.
+        self._story = distinct_rows(self.cohort, self._start, self._end, tags.fleet[rows])[1]
+        for stage in self.chances.stages(until):
+            add(stage, *self._reports(stage))
 
         self._fish = np.unique(tags.lead[rows], return_inverse=True)[1]
         weight = tags.chance[rows] * (self._likelihood + 1e-300)
         self.chance = weight / totals(self._fish, weight)[self._fish]
         self.fish = self.chance * tags.count[tags.lead[rows]]
 
-    def _reports(self, step: Step) -> list[tuple[int, Ints]]:
-        """Return each place in the step whose cohort has reports in its month, with those."""
-        own = [self._of_cohort[cohort] for cohort in step.groups]
-        j, place = np.concatenate(own), np.repeat(np.arange(len(own)), list(map(len, own)))
-        last = month_ending(self._end[j])
-        now = (np.minimum(month_holding(self._start[j]), last) <= step.month) & (step.month <= last)
-        return [(k, j[now & (place == k)]) for k in np.unique(place[now])]
+    def _reports(self, stage: Stage) -> tuple[Ints, Ints, Ints, Ints]:
+        """Return the reports in a stage and their stories, then each story's report and group."""
+        place = np.full(len(self.cohorts.cell), -1)
+        place[stage.groups] = np.arange(len(stage.groups))
+        j = np.flatnonzero((self._first <= stage.layer) & (stage.layer <= self._last))
+        j = j[place[self.cohort[j]] >= 0]
+        _, first, story = np.unique(self._story[j], return_index=True, return_inverse=True)
+        return j, story, j[first], place[self.cohort[j[first]]]
 
-    def _record(self, j: Ints, predicted: Floats) -> Floats:
-        self.positions.add(j, predicted)
-        chance = (predicted * self.positions.windows(j)).sum(axis=1)
+    def _record(self, j: Ints, predicted: Floats, story: Ints) -> Floats:
+        self.positions.add(j, predicted, story)
+        chance = self.positions.chances(j, predicted, story)
         self._likelihood[j] += chance
         return chance
 
-    def _add_sightings(self, step: Step) -> None:
-        for k, j in self._reports(step):
-            weights = step.weights(np.full(len(j), k), self._end[j], self._end[j], instant=True)
-            predicted = weights @ step.terms[k]
+    def _add_sightings(self, stage: Stage, j: Ints, story: Ints, lead: Ints, place: Ints) -> None:
+        if len(j):
+            predicted = by_cell(self.tags.model, stage.read(place, np.nan, self._end[lead]))
             predicted /= np.maximum(predicted.sum(axis=1, keepdims=True), 1e-300)
-            self._record(j, predicted)
-            self.report_regions[j] = predicted @ self._regions.T
+            self._record(j, predicted, story)
+            self.report_regions[j] = (predicted @ self._regions.T)[story]
 
-    def _add_catches(self, step: Step) -> None:
-        c, everyone = step.groups, slice(None)
-        window, age = self.cohorts.window[c], step.month - self._first[c]
-        catch = step.catch * self._reported[c, :, None]
-        rate = catch.sum(axis=1)
-        returns = (step.terms @ rate[..., None])[..., 0]  # a day, after each number of jumps
-        self.early[c] += (step.weights(everyone, step.start, window) * returns).sum(axis=1)
-        caught = catch * step.cells(step.weights(everyone, window, step.end))[:, None]
-        self.by_month[c, age] = caught.sum(axis=(1, 2))
-        self.by_fleet[c] += caught.sum(axis=2)
-        self.by_region[c] += caught.sum(axis=1) @ self._regions.T
-        for k, j in self._reports(step):
-            place, start = np.full(len(j), k), self._start[j]
-            weights = step.weights(place, start, self._end[j])
-            self._during[j] += weights @ returns[k]
-            begins = month_holding(start) == step.month
-            earlier = step.weights(place, window[place], start) @ returns[k]
-            self._before[j] += begins * (self.by_month[c[k], : age[k]].sum() + earlier)
-            by = np.vstack([catch[k], rate[k]])[self.tags.fleet[self.rows[j]]]  # -1: any fleet
-            self.report_months[j, age[k]] = self._record(j, weights @ step.terms[k] * by) + 1e-300
+    def _add_catches(self, stage: Stage, j: Ints, story: Ints, lead: Ints, place: Ints) -> None:
+        cohort, start, end = self.cohort[lead], self._start[lead], self._end[lead]
+        so_far = self.chances.by_fleet[cohort].sum(axis=1)
+        since = np.append(start, self.cohorts.window[cohort])
+        maps, catch = self.chances.add(stage, (np.tile(place, 2), since, np.append(end, start)))
+        if not len(j):
+            return
+        during, earlier = np.split(maps, 2)
+        rate, fleet = catch.sum(axis=1)[place], self.tags.fleet[self.rows[lead]]
+        self._during[j] += np.einsum("rs,rs->r", during, rate)[story]
+        before = so_far + np.einsum("rs,rs->r", earlier, rate)
+        self._before[j] += (before * (self._first[lead] == stage.layer))[story]
+        rate[fleet >= 0] = catch[place, fleet][fleet >= 0]
+        chance = self._record(j, by_cell(self.tags.model, during * rate), story)
+        self.report_months[j, self.chances.age(stage)[place[story]]] += chance + 1e-300
 
     def residuals(self, random: np.random.Generator) -> pd.DataFrame:
         """Return a row for each recaptured fish."""
@@ -140,7 +125,7 @@ class TagPredictions:
         rows, table, dated = self.rows[j], self.table.iloc[j], self.dated[j]
         z_time, fleets = np.full(len(j), np.nan), [""]
         if tags.model.mortality is not None:
-            whole = self.by_month.sum(axis=1)[self.cohort[j]]
+            whole = self.chances.by_month.sum(axis=1)[self.cohort[j]]
             quantile = share(self._before[j] + uniform[1] * self._during[j], whole)
             z_time[dated] = normal_scores(quantile[dated])
             fleets = [*tags.model.mortality.fleets, ""]

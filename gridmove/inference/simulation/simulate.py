@@ -1,21 +1,24 @@
 """Simulated tags and tracks, in the tables that the readers take."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from gridmove._core import validation
-from gridmove._core.calendar import datetimes
+from gridmove._core.calendar import datetimes, month_labels, months_of
 from gridmove._core.types import Floats, Ints
 from gridmove.data.tags.conventional import Tags, read_tags
 from gridmove.errors import InputError
+from gridmove.inference.diagnostics.releases import Lumpiness
+from gridmove.inference.diagnostics.return_chances import tag_losses
+from gridmove.inference.simulation.lumps import Returns, in_lumps
 from gridmove.inference.simulation.walkers import Schools, Walk
 from gridmove.likelihood.grid.plan import ranges
 from gridmove.likelihood.observations.sorted_tags import SortedTags
 from gridmove.model.model import Model
-from gridmove.propagation.schedule import Table
+from gridmove.propagation.schedule import NONE, Table
 from gridmove.space.grid import Grid
 from gridmove.stats.priors import Estimated
 
@@ -64,6 +67,7 @@ def simulate(
         The longest track, and the time between fixes, in days.
     school : int
         How many fish of one row of `releases` stay together. They are caught and die one by one.
+        A model with `Schooling` needs none: its returns are drawn as its likelihood has them.
     recaptured : float
         With no mortality model, the share of fish that are seen again, wherever they are, at a
         uniform time before the horizon.
@@ -72,17 +76,31 @@ def simulate(
     -------
     Simulation
         `.tags` and `.tracks`. Fish are followed to their horizon.
+
+    Examples
+    --------
+    >>> import pandas as pd, gridmove as gm
+    >>> model = gm.Model(gm.Grid.from_bounds(lon=(160, 180), lat=(-10, 10), land=None))
+    >>> fish = {"release_date": "2020-02-01", "release_lon": 170, "release_lat": 0, "count": 50}
+    >>> tags = gm.simulate(model, {"log_diffusion": 3.0}, pd.DataFrame([fish]), seed=1).tags
+    >>> int(tags["count"].sum())
+    50
     """
     if not isinstance(model, Model):
         raise InputError(f"Give a gm.Model first, not a {type(model).__name__}.")
     if releases is None and tracks is None:
         raise InputError(f"Nothing is released. Give releases or tracks: a table with {_EXAMPLE}.")
     school = validation.whole(school, "school", 1)
+    if school > 1 and model.schooling:
+        raise InputError(
+            "school= is not supported with a model that has Schooling, which makes its own lumps. "
+            "Leave one of them out."
+        )
     particles = validation.choice(kind, "kind", ("chain", "particles")) == "particles"
     fix_days = validation.number(fix_days, "fix_days", low=1e-3)
     track_days = validation.number(track_days, "track_days", above=True)
     recaptured = validation.number(recaptured, "recaptured", high=1 + 1e-9)
-    model, random = model.placed(), np.random.default_rng(seed)
+    model, random = model.placed(params), np.random.default_rng(seed)
     if isinstance(params, pd.DataFrame):
         params = params["estimate"]
     names = model.names + ["log_track_sd"] * _has_track_sd(params, model)
@@ -95,7 +113,7 @@ def simulate(
     return Simulation(
         None
         if releases is None
-        else _tags(walk(), _sorted(model, releases), values, school, recaptured),
+        else _tags(walk, _sorted(model, releases), values, school, recaptured),
         None
         if tracks is None
         else _tracks(walk(), _sorted(model, tracks, np.inf), values, track_days),
@@ -118,8 +136,10 @@ def _sorted(model: Model, releases: Any, until: float | None = None) -> SortedTa
     return SortedTags(model, Tags(table, tags.source, tags.row_unit), until)
 
 
-def _schools(releases: SortedTags, size: int, archival: bool) -> tuple[Ints, Schools]:
-    count, table, grid = releases.count * releases.inside, releases.tags.table, releases.model.grid
+def _schools(
+    walk: Walk, releases: SortedTags, count: Ints, size: int, archival: bool
+) -> tuple[Ints, Schools]:
+    table, grid = releases.tags.table, releases.model.grid
     if (n := (-(-count // size)).sum()) > _MOST_SCHOOLS:
         raise InputError(f"{n:,} fish are too many to simulate. The limit is {_MOST_SCHOOLS:,}.")
     row, place = ranges(-(-count // size))
@@ -139,6 +159,7 @@ def _schools(releases: SortedTags, size: int, archival: bool) -> tuple[Ints, Sch
         x=mid_x + np.clip(gap, -grid.step_x / 2, grid.step_x / 2),
         y=mid_y + np.clip(y - mid_y, -grid.step_y / 2, grid.step_y / 2),
         cell=cell,
+        behaviour=walk.behaviours(len(row)),
     )
 
 
@@ -165,40 +186,57 @@ def _release_columns(table: pd.DataFrame) -> pd.DataFrame:
         table[name].to_numpy().astype("M8[s]") for name in ("release_start", "release_end")
     )
     date = np.where(start == end, start.astype(str), start.astype("M8[D]").astype(str))
-    date = np.where(table["release_monthly"], start.astype("M8[M]").astype(str), date)
+    date = np.where(table["release_monthly"], month_labels(months_of(start)), date)
     kept = ["release_lon", "release_lat"]
     kept += ["release_length"] * bool(table["release_length"].notna().any())
     kept += ["programme"] * bool((table["programme"] != "").any())
     return pd.concat([pd.Series(date, table.index, name="release_date"), table[kept]], axis=1)
 
 
-def _tags(
-    walk: Walk, releases: SortedTags, values: dict[str, float], school: int, recaptured: float
-) -> pd.DataFrame:
+def _independent(
+    walk: Walk, releases: SortedTags, count: Ints, school: int, recaptured: float
+) -> Returns:
+    """Return the reported tags among a number of fish of each row."""
     model, random = walk.model, walk.random
-    row, schools = _schools(releases, school, archival=False)
+    row, schools = _schools(walk, releases, count, school, archival=False)
     seen: Table = walk.catches
     if model.mortality is None:  # a school is seen once, and each of its fish then by chance
-        fish, seen = schools.fish.copy(), walk.fixes
-        schools.fish = random.binomial(fish, min(recaptured, 1))
-        schools.until = schools.next_fix = random.uniform(schools.time, schools.until)
-        schools.next_fix, fish = schools.next_fix.copy(), schools.fish.copy()
+        seen, fish = walk.fixes, random.binomial(schools.fish, min(recaptured, 1))
+        schools.until = random.uniform(schools.time, schools.until)
+        schools.next_fix, schools.fish = schools.until.copy(), fish.copy()
     walk.run(schools)
     if model.mortality is None:
-        events, fleets = ranges(fish[seen["school"]])[0], {}
+        events, fleet = ranges(fish[seen["school"]])[0], np.full(seen.size, NONE)
     else:
-        shares = model.mortality.losses.items()
-        lost = np.array([expit(values[n]) if isinstance(x, Estimated) else x for n, x in shares])
-        by_fleet = model.mortality.loss_by == "fleet"
-        group = seen["fleet"] if by_fleet else releases.programme[row[seen["school"]]]
-        events = np.flatnonzero(random.random(seen.size) >= lost[group])
-        fleets = {"fleet": np.array(model.mortality.fleets)[seen["fleet"][events]]}
+        fleet, by_fleet = seen["fleet"], model.mortality.loss_by == "fleet"
+        group = fleet if by_fleet else releases.programme[row[seen["school"]]]
+        events = np.flatnonzero(random.random(seen.size) >= tag_losses(model, walk.theta)[group])
+    found = Returns(row[seen["school"]], seen["time"], seen["x"], seen["y"], seen["cell"], fleet)
+    return found.take(events)
 
+
+def _tags(
+    new_walk: Callable[[], Walk],
+    releases: SortedTags,
+    values: dict[str, float],
+    school: int,
+    recaptured: float,
+) -> pd.DataFrame:
+    def independent(count: Ints) -> Returns:
+        return _independent(new_walk(), releases, count, school, recaptured)
+
+    model, walk = releases.model, new_walk()
+    if model.schooling is None:
+        seen = independent(releases.count * releases.inside)
+    else:
+        lumps = Lumpiness.of(pd.Series(values))
+        seen = in_lumps(releases, walk.theta, lumps, independent, walk.random)
+    fleets = {"fleet": np.array(model.mortality.fleets)[seen.fleet]} if model.mortality else {}
     sd = model.recapture_sd
     sd = np.exp(values["log_recapture_sd"]) if isinstance(sd, Estimated) else sd
-    lon, lat = _positions(walk, seen["x"][events], seen["y"][events], seen["cell"][events], sd)
-    found, start = row[seen["school"][events]], _release_columns(releases.tags.table)
-    date = np.floor(seen["time"][events]).astype(np.int64).astype("M8[D]").astype(str)
+    lon, lat = _positions(walk, seen.x, seen.y, seen.cell, sd)
+    found, start = seen.row, _release_columns(releases.tags.table)
+    date = np.floor(seen.time).astype(np.int64).astype("M8[D]").astype(str)
     recaptures = start.iloc[found].assign(
         count=1, recapture_date=date, recapture_lon=lon, recapture_lat=lat, **fleets
     )
@@ -211,7 +249,7 @@ def _tags(
 def _tracks(
     walk: Walk, releases: SortedTags, values: dict[str, float], longest: float
 ) -> pd.DataFrame:
-    row, schools = _schools(releases, 1, archival=True)
+    row, schools = _schools(walk, releases, releases.count * releases.inside, 1, archival=True)
     # A second short of the horizon, so that the last fix is within the fields.
     schools.until = np.minimum(schools.until - 1 / 86400, schools.time + longest)
     schools.next_fix = schools.time + walk.fix_days

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gridmove._core.calendar import DAYS_PER_YEAR, month_ending, month_holding, month_start
+from gridmove._core.calendar import DAYS_PER_YEAR
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import ParameterError
 from gridmove.likelihood.grid.plan import distinct_rows, ranges
@@ -33,6 +33,7 @@ class Schools:
     x: Floats
     y: Floats
     cell: Ints
+    behaviour: Ints
 
 
 class Walk:
@@ -53,26 +54,33 @@ class Walk:
         random: np.random.Generator,
     ) -> None:
         self.model, self.theta, self.particles = model, theta, particles
-        self.grid, self.lattice = model.grid, lattice_of(model.grid)
+        self.grid, self.lattice = model.grid, lattice_of(model.grid, model.n_behaviours)
         self.fix_days, self.random = fix_days, random
         place = {"school": np.int64, "time": float, "x": float, "y": float, "cell": np.int64}
         self.catches, self.fixes = Table(**place, fleet=np.int64), Table(**place)
         self._n_fleets = len(model.mortality.fleets) if model.mortality else 0
+        self._switching = model.switching(theta) / DAYS_PER_YEAR
+
+    def behaviours(self, n: int) -> Ints:
+        """Draw the behaviours of some schools at release."""
+        shares = np.exp(self.model.log_shares(self.theta))
+        return self.random.choice(len(shares), n, p=shares) if len(shares) > 1 else np.zeros(n, int)
 
     def run(self, s: Schools) -> None:
-        """Move the schools, as many months at a time as their rates fit in memory."""
+        """Move the schools, as many layers at a time as their rates fit in memory."""
         sets = (12 + self._n_fleets) * self.lattice.size * (60 if self.model.uses_length else 1)
         block = max(int(_VALUES_AT_ONCE / sets), 1)
+        timeline = self.model.timeline
         while len(j := np.flatnonzero((s.fish > 0) & (s.time < s.until))):
-            month = month_holding(s.time[j])
-            depth = np.minimum(month_ending(s.until[j]) + 1, month.min() + block) - month
-            j, month, depth = j[depth > 0], month[depth > 0], depth[depth > 0]
+            now = timeline.holding(s.time[j])
+            depth = np.minimum(timeline.ending(s.until[j]) + 1, now.min() + block) - now
+            j, now, depth = j[depth > 0], now[depth > 0], depth[depth > 0]
             run, step = ranges(depth)
-            months = month[run] + step
-            lengths = self.model.length_state(s.length[j[run]], s.released[j[run]], months)
-            first, ops = distinct_rows(months, lengths)
-            self._load(months[first], lengths[first])
-            ends = np.minimum(month_start(months + 1), s.until[j[run]])
+            layers = now[run] + step
+            lengths = self.model.length_state(s.length[j[run]], s.released[j[run]], layers)
+            first, ops = distinct_rows(layers, lengths)
+            self._load(layers[first], lengths[first])
+            ends = np.minimum(timeline.end(layers), s.until[j[run]])
             at, last = np.cumsum(depth) - depth, np.cumsum(depth) - 1
             while len(j):
                 self._step(s, j, ops[at], np.minimum(ends[at], s.next_fix[j]))
@@ -83,31 +91,35 @@ class Walk:
                 going = (s.fish[j] > 0) & (at <= last)
                 j, at, last = j[going], at[going], last[going]
 
-    def _load(self, months: Ints, lengths: Floats) -> None:
+    def _load(self, layers: Ints, lengths: Floats) -> None:
         """Compute rates per day for these operators."""
         model, slots = self.model, self.lattice.slots
-        movement = MovementRates(model, self.lattice, months, lengths)
+        movement = MovementRates(model, self.lattice, layers, lengths)
         moves = movement.forward(self.theta, checked=not self.particles)
         self._layer, self._moves = movement.layer, moves[..., slots] / DAYS_PER_YEAR
         spreading = movement.state.diffusion[:, None] * movement.stretch[..., None]
         self._motion = np.hstack([movement.state.drift, spreading])[..., slots] / DAYS_PER_YEAR
-        self._catch = np.zeros((0, len(months), len(slots)))
-        self._natural, self._shedding = np.zeros(len(months)), 0.0
+        self._catch = np.zeros((0, len(layers), len(slots)))
+        self._natural, self._shedding = np.zeros((len(layers), len(slots))), 0.0
         if model.mortality is not None:
-            losses = fleet_rates(model, self.lattice, months, lengths)
+            losses = fleet_rates(model, self.lattice, layers, lengths)
             rows = losses.forward(self.theta).rows[:, slots] / DAYS_PER_YEAR
-            self._catch = rows.reshape(self._n_fleets, len(months), -1)
-            self._natural = losses.natural / DAYS_PER_YEAR
+            self._catch = rows.reshape(self._n_fleets, len(layers), -1)
+            self._natural = losses.natural_map[:, slots] / DAYS_PER_YEAR
             self._shedding = losses.shedding / DAYS_PER_YEAR
-        if not self._moves.sum(axis=1).max() < _MOST_JUMPS_A_DAY:
-            raise ParameterError("The rates are too high to simulate. Check D and the drift.")
+        if not self._moves.sum(axis=1).max() + self._switching.max() < _MOST_JUMPS_A_DAY:
+            raise ParameterError(
+                "The rates are too high to simulate. Check D, the drift and any switching."
+            )
 
     def _step(self, s: Schools, j: Ints, op: Ints, stop: Floats) -> None:
         """Take each school to its next event, or to `stop`."""
         cell, layer = s.cell[j], self._layer[op]
-        gone = self._natural[op] + self._shedding * ~s.archival[j]
-        rates = s.fish[j] * np.vstack([self._catch[:, op, cell], gone])
-        moves = self._moves[layer, :, cell].T
+        state, n = s.behaviour[j] * self.grid.n_cells + cell, len(self._switching)
+        gone = self._natural[op, state] + self._shedding * ~s.archival[j]
+        rates = s.fish[j] * np.vstack([self._catch[:, op, state], gone])
+        rates = np.vstack([rates, self._switching[s.behaviour[j]].T])
+        moves = self._moves[layer, :, state].T
         if self.particles:  # steps short enough to stay within a third of a cell
             stop = np.minimum(stop, s.time[j] + 1 / np.maximum(10 * np.abs(moves).sum(axis=0), 1))
         else:
@@ -126,8 +138,11 @@ class Walk:
         if self.particles:
             self._drift(s, j, layer, days)
         else:
-            side = event - self._n_fleets - 1
+            side = event - self._n_fleets - 1 - n
             self._enter(s, j[side >= 0], self.grid.neighbours[side[side >= 0], cell[side >= 0]])
+        to = event - self._n_fleets - 1
+        switched = (to >= 0) & (to < n)
+        s.behaviour[j[switched]] = to[switched]
 
     def _enter(self, s: Schools, j: Ints, cell: Ints) -> None:
         s.fish[j[cell == OUTSIDE]] = 0
@@ -147,7 +162,8 @@ class Walk:
         ]
         u, v = np.abs(inside)
         weights = [(1 - u) * (1 - v), u * (1 - v), (1 - u) * v, u * v]
-        motion = sum(w * self._motion[layer, :, c].T for w, c in zip(weights, corners, strict=True))
+        states = s.behaviour[j] * grid.n_cells + np.array(corners)
+        motion = sum(w * self._motion[layer, :, c].T for w, c in zip(weights, states, strict=True))
         drift, spreading = np.split(np.asarray(motion), 2)
         shift = drift * days + np.sqrt(2 * spreading * days) * self.random.normal(size=drift.shape)
         if grid.crs is None and grid.metric == "sphere":

@@ -7,6 +7,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 CLASSES = ("early", "censored", "excluded", "used")
+BEFORE_RELEASE = "recaptured before release"
+NO_EFFORT = "recaptured by a fleet with no effort"
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +27,19 @@ class Audit:
         The rows of effort that were moved or left out.
     tracks : pandas.DataFrame or None
         Like `table`, for each fix.
+    usable : float or None
+        The share of reports that were fit for use, by which the chance of a return was scaled.
+    outdated : tuple of str
+        For a fit saved by an earlier release, the corrected rules that would now give other
+        estimates.
     """
 
     counts: dict[str, int]
     table: pd.DataFrame
     effort: pd.DataFrame | None = None
     tracks: pd.DataFrame | None = None
+    usable: float | None = None
+    outdated: tuple[str, ...] = ()
 
     @staticmethod
     def no_tags() -> pd.DataFrame:
@@ -49,6 +58,11 @@ class Audit:
                 + ", ".join(f"{counts[name]:,} {name}" for name in reversed(CLASSES))
             )
             lines += _details(table, ["excluded", "left out"])
+            if n := table.loc[table["reason"] == NO_EFFORT, "count"].sum():
+                lines.append(
+                    f"  Fleets with no effort returned {n:,} tag{'s' * int(n != 1)}, and M "
+                    "includes their fishing. Mortality(other_fleets='estimate') takes it out."
+                )
         for end in ("release", "recapture"):
             moved = table[table[f"{end}_moved_km"] > 0]
             if len(moved):

@@ -14,7 +14,13 @@ from gridmove.data.tags.conventional import Tags
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.likelihood.grid.plan import distinct_rows
 from gridmove.likelihood.grid.windows import grid_sd, near_grid
-from gridmove.likelihood.observations.audit import CLASSES, Notes, Verdicts
+from gridmove.likelihood.observations.audit import (
+    BEFORE_RELEASE,
+    CLASSES,
+    NO_EFFORT,
+    Notes,
+    Verdicts,
+)
 from gridmove.likelihood.observations.candidates import Candidates
 from gridmove.likelihood.observations.coverage import (
     check_covered,
@@ -27,9 +33,6 @@ from gridmove.model.model import Model
 from gridmove.propagation.schedule import NONE
 from gridmove.space.distance import great_circle_km
 from gridmove.stats.priors import Estimated
-
-BEFORE_RELEASE = "recaptured before release"
-NO_EFFORT = "recaptured by a fleet with no effort"
 
 
 class SortedTags:

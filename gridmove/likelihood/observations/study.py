@@ -74,6 +74,7 @@ class Observations:
             self.tags.table() if self.tags else Audit.no_tags(),
             self.model.mortality.effort.audit if self.model.mortality else None,
             self.tracks.table() if self.tracks else None,
+            self.tags.usable if self.tags else None,
         )
 
     def visits(self) -> tuple[Ints, Ints, Ints]:

@@ -15,6 +15,7 @@ from gridmove.plot.report.sections import Block, Caution, Picture, Section, Tabl
 
 _CHECKS = {
     "convergence": "convergence",
+    "starts": "agreement of starts",
     "gradient": "slope at the estimates",
     "hessian": "standard errors",
     "bounds": "parameters at bounds",
@@ -24,6 +25,10 @@ _CHECKS = {
     "edge": "fish at the grid's edge",
     "effort_floor": "recaptures with no effort",
     "influence": "weight of single fish",
+    "excluded": "excluded recoveries",
+    "end_of_returns": "end of the returns",
+    "dispersion": "scatter between releases",
+    "outdated": "rules corrected since the fit",
 }
 _RESIDUALS = {
     "recapture time": "Time of recapture",

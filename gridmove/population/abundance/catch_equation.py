@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gridmove._core.calendar import month_years
+from gridmove._core.calendar import month_ending, month_holding, month_years
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats, Ints
 from gridmove.data.dates.parser import month_label
 from gridmove.data.logbooks.catch import Catch
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference.derived.mortality import as_dates, with_errors
-from gridmove.inference.derived.predict import chosen_length, chosen_months
+from gridmove.inference.derived.predict import MonthlyMeans, chosen_length, chosen_months
 from gridmove.inference.result import Fit
 from gridmove.model.rates.losses import fleet_rates
 from gridmove.model.rates.movement import lattice_of
@@ -35,8 +35,17 @@ class CatchEquation:
     def __init__(self, fit: Fit, catch: Catch, months: Ints, length: float | None) -> None:
         model, self.months = fit.model, months
         assert model.mortality is not None
+        if any(model.behaviours in use.groups.parts for use in model.mortality.uses):
+            raise InputError(
+                "Catchability or M by behaviour is not supported in the catch equation, which has "
+                "one F and M in a cell. Fit again without them, or use gm.population.petersen."
+            )
+        self._mean = MonthlyMeans(model.timeline, months)
         require_memory(
-            8.0 * model.grid.sea.size * len(months) * (8 + 8 * len(model.mortality.fleets)),
+            8.0
+            * model.grid.sea.size
+            * len(self._mean.layers)
+            * (8 + 8 * len(model.mortality.fleets)),
             f"Biomass in {len(months):,} months",
             "Ask for fewer with months=.",
         )
@@ -51,9 +60,10 @@ class CatchEquation:
                 "dates, positions and fleets."
             )
         self.length = chosen_length(fit, length)
-        lengths = np.full(len(months), model.checked_length(self.length))
-        self._lattice, self._size = lattice_of(model.grid), len(model.names)
-        self._rates = fleet_rates(model, self._lattice, months, lengths)
+        lengths = np.full(len(self._mean.layers), model.checked_length(self.length))
+        lattice, self._size = lattice_of(model.grid, model.n_behaviours), len(model.names)
+        self._rates = fleet_rates(model, lattice, self._mean.layers, lengths)
+        self._slots = lattice.slots[: model.grid.n_cells]
         self._log_catch = np.log(caught[places])
 
         kinds = {
@@ -79,9 +89,12 @@ class CatchEquation:
 
     def log_biomass(self, theta: Floats) -> Floats:
         """Return the log of the biomass at the start of the month, at each place."""
-        rows = self._rates.forward(theta[: self._size]).rows[:, self._lattice.slots]
-        f = rows.reshape(len(self.fleets), len(self.months), -1)[:, self.month, self.cell]
-        z = self._rates.natural[self.month] + f.sum(axis=0)
+        rows = self._rates.forward(theta[: self._size]).rows[:, self._slots]
+        f = self._mean(rows.reshape(len(self.fleets), -1, len(self._slots)))[
+            :, self.month, self.cell
+        ]
+        natural = self._mean(self._rates.natural_map[:, self._slots])
+        z = natural[self.month, self.cell] + f.sum(axis=0)
         dying = -np.expm1(-z * month_years(self.months)[self.month])
         return self._log_catch - np.log(f[self.fleet, np.arange(len(z))] / z * dying)
 
@@ -96,7 +109,8 @@ def catch_months(fit: Fit, catch: Catch, months: Any) -> Ints:
     if months is not None:
         return chosen_months(fit, months)
     spans = [(f"the catch in {catch.source}", catch.first_month, catch.last_month)]
-    spans += fit.model.spans
+    for what, start, end in fit.model.time_spans:  # their whole months
+        spans.append((what, int(month_ending(start)) + 1, int(month_holding(end)) - 1))
     shared = np.arange(max(span[1] for span in spans), min(span[2] for span in spans) + 1)
     if not len(shared):
         listed = [f"{what} runs from {month_label(a)} to {month_label(b)}" for what, a, b in spans]
