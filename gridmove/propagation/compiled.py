@@ -11,10 +11,11 @@ import llvmlite
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import caching, cgutils, compiler, datamodel, serialize, types
+from numba.core import caching, cgutils, compiler, datamodel, serialize, sigutils, types
+from numba.core.ccallback import CFunc
 from numba.core.dispatcher import Dispatcher
 from numba.core.extending import _Intrinsic
-from numba.core.typing.templates import AttributeTemplate
+from numba.core.typing.templates import AttributeTemplate, Signature
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 from numba.misc.appdirs import AppDirs
 
@@ -42,9 +43,20 @@ _SETTINGS = (
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function for Python to call, and keep it on disk if anywhere can be written."""
-    compiled: Any = numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(**_OPTIONS)(_named(function))
     if COMPILING:
         compiled._cache = _KernelCache(compiled)
+    return compiled
+
+
+def callback(function: Callable[..., Any], signature: str) -> Any:
+    """Compile a function now, for kernels to take as an argument, and keep it on disk."""
+    if not COMPILING:
+        return function
+    options = {name: _OPTIONS[name] for name in ("error_model", "_nrt")}
+    compiled: Any = CFunc(_named(function), sigutils.normalize_signature(signature), {}, options)
+    compiled._cache = _KernelCache(function, signature, options)
+    compiled.compile()
     return compiled
 
 
@@ -53,12 +65,20 @@ def routine(function: Callable[..., Any]) -> Any:
 
     Without a wrapper for Python, it is much quicker to compile.
     """
-    return numba.njit(**_INTERNAL)(function)
+    return numba.njit(**_INTERNAL)(_named(function))
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small routine into its callers."""
-    return numba.njit(forceinline=True, **_INTERNAL)(function)
+    return numba.njit(forceinline=True, **_INTERNAL)(_named(function))
+
+
+def _named(function: Any) -> Any:
+    """Give a closure a name of its own: cached code is linked by name, and could get another's."""
+    if function.__closure__:
+        with suppress(TypeError, ValueError):
+            function.__qualname__ += f"_{fingerprint(function, _unwrap)[:12]}"
+    return function
 
 
 class _KernelCache(caching.NullCache):
@@ -68,8 +88,8 @@ class _KernelCache(caching.NullCache):
     No fault here may stop a fit: the kernel is then compiled again.
     """
 
-    def __init__(self, compiled: Any) -> None:
-        self._compiled = compiled
+    def __init__(self, function: Any, *settings: Any) -> None:
+        self._function, self._settings = function, settings
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
@@ -87,8 +107,8 @@ class _KernelCache(caching.NullCache):
     def _name(self, sig: Any, codegen: Any) -> str:
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         settings = [repr(getattr(numba.config, name, None)) for name in _SETTINGS]
-        made_of = self._compiled, sig, codegen.magic_tuple(), versions, settings
-        return f"{self._compiled.__name__.strip('<>')}-{fingerprint(made_of, _unwrap)[:32]}"
+        made_of = self._function, self._settings, sig, codegen.magic_tuple(), versions, settings
+        return f"{self._function.__name__.strip('<>')}-{fingerprint(made_of, _unwrap)[:32]}"
 
 
 def _folders() -> list[Path]:
@@ -104,7 +124,7 @@ def _unwrap(thing: Any) -> Any:
         return thing.py_func, thing.targetoptions, thing.locals
     if isinstance(thing, _Intrinsic):
         return thing._defn
-    if isinstance(thing, ir.Type):
+    if isinstance(thing, ir.Type | Signature):
         return str(thing)
     if isinstance(thing, types.Dispatcher):
         return thing.dispatcher

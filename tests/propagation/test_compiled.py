@@ -118,3 +118,18 @@ def test_every_kernel_can_be_kept():
     assert len({fingerprint(kernel, compiled._unwrap) for kernel in kernels}) == len(kernels) > 20
     with pytest.raises(TypeError, match="no fingerprint"):
         fingerprint(np.random.default_rng(0), compiled._unwrap)
+
+
+def test_callbacks_are_kept_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def scaled(factor):
+        made = compiled.callback(lambda x: factor * x, "float64(float64)")
+        return made.ctypes(3.0), made.cache_hits
+
+    assert [scaled(2.0), scaled(4.0), scaled(2.0), scaled(4.0)] == [
+        (6, 0),
+        (12, 0),
+        (6, 1),
+        (12, 1),
+    ]
