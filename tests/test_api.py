@@ -17,6 +17,11 @@ WITHDRAWN = {
     "Model.length_state",
     "Mortality.intensity",
 }
+# Defaults that changed because the old ones gave wrong results. Each old value keeps its meaning.
+CORRECTED = {
+    "gridmove.population.assign_origin": ["ratio=None"],
+    "gridmove.population.validate_origin": ["ratio=None"],
+}
 
 
 def breaks(old, new):
@@ -71,6 +76,8 @@ def test_names_keep_their_arguments_and_defaults():
         if module in surface.EXPORTING and name not in surface.find(module).__all__:
             faults.append(f"{path} is not in __all__")
         if old is not None:
+            corrected = {word.partition("=")[0]: word for word in CORRECTED.get(path, ())}
+            old = [corrected.get(word.partition("=")[0], word) for word in old]
             faults += [f"{path}: {fault}" for fault in breaks(old, surface.arguments(thing))]
     assert not faults, "\n".join(faults)
 

@@ -122,6 +122,26 @@ def test_both_rules_against_their_formulas(movement):
         assert np.isnan(table.at["1", "odds"]) and 0 < table.at["2", "p[east]"] < 1
 
 
+def test_the_default_takes_its_prior_from_the_known_tags_released_in_the_same_area():
+    paths = "BBA", "BCA", "BAB", "BCD", "CDD", "DC", "BB"  # from B: 3 of the east, 1 of the west
+    counted = count_movement(stays(*paths), SPAWNING)
+    assert counted.releases.values.tolist() == [[0, 3, 0, 0], [0, 1, 1, 1]]
+    m, v = counted.matrices.values, counted.equilibrium.values
+    shares = [3, 1] * v[:, 0, 1]
+    expected = ([3, 1] + shares / shares.sum()) * m[:, 0, 1, 2] * m[:, 1, 2, 2]
+    data = stays("BCC", "ABB")
+    odds = assign_origin(counted, data, SIZES)["odds"]
+    assert odds["0"] == pytest.approx(expected[0] / expected[1], rel=1e-10)
+    # No known tag was released in A, so the sizes and the equilibrium decide.
+    assert odds["1"] == pytest.approx(
+        assign_origin(counted, data, SIZES, ratio="once")["odds"]["1"]
+    )
+    turned = assign_origin(counted, data, {"west": 1, "east": 3}, ratio="release")["odds"]
+    np.testing.assert_allclose(turned, 1 / odds)
+    with pytest.raises(gm.InputError, match="needs tags of known origin"):
+        assign_origin(replace(counted, releases=None), data, SIZES, ratio="release")
+
+
 def test_thresholds_and_the_order_of_the_stocks(movement):
     data = simulated(50, 3, 1)[0]
     table = assign_origin(movement, data, SIZES, thresholds=(9, 0.8))
@@ -166,8 +186,14 @@ def test_validation_leaves_out_the_tag_and_its_spawning_transitions():
     result = validate_origin(stays(*paths), SPAWNING, SIZES)
     assert list(result.table.index) == ["0", "1", "3", "4"]
     rest = count_movement(stays(paths[0], *paths[2:]), SPAWNING)
-    expected = assign_origin(rest, stays("-CCBC"), SIZES)["odds"].item()
-    assert result.table.at["1", "odds"] == pytest.approx(expected, rel=1e-12)
+    expected = assign_origin(rest, stays("-CCBC"), SIZES, ratio="once")["odds"].item()
+    once = validate_origin(stays(*paths), SPAWNING, SIZES, ratio="once")
+    assert once.table.at["1", "odds"] == pytest.approx(expected, rel=1e-12)
+    rest = count_movement(stays(*paths[:4], *paths[5:]), SPAWNING)
+    expected = assign_origin(rest, stays("BCB"), SIZES)["odds"].item()
+    assert result.table.at["4", "odds"] == pytest.approx(expected, rel=1e-12)
+    # Tag 4 was the only known one released in B, and cannot vote for itself.
+    assert list(result.table["baseline"]) == ["right", "right", "right", "unassigned"]
     assert result.confusion.to_numpy().sum() == 4 and result.rates.sum() == 1
 
 
@@ -200,6 +226,10 @@ def test_bluefin(shared_data):
     shrunk = validate_origin(*known, ratio="each transition")
     assert shrunk.confusion.values.tolist() == [[23, 3, 1], [0, 62, 20]]
     assert str(shrunk).startswith("109 tags, each left out in turn: 78% right")
+    default = validate_origin(*known)
+    assert default.rates["right"] >= 0.8 and default.rates["wrong"] <= 0.05
+    assert default.baseline["right"] == pytest.approx(98 / 109)
+    assert "Baseline, by the area of release alone: 90% right" in str(default)
 
 
 def test_plots_show_the_numbers(movement):
@@ -232,7 +262,7 @@ def test_plots_show_the_numbers(movement):
         (lambda m: assign_origin(m, stays("AB"), SIZES, thresholds=2), "two odds"),
         (
             lambda m: gm.read_stays(
-                stays("AB").table[["tag_id", "area", "start", "end"]], areas={"a": "B"}
+                stays("AB").table[["tag_id", "area", "start", "end"]], areas={"Z": "B"}
             ),
             "spelling",
         ),

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from gridmove._core import validation
-from gridmove._core.types import Floats
+from gridmove._core.types import Floats, Ints
 from gridmove._core.wording import quote_all
 from gridmove.data.tags.stays import Stays
 from gridmove.data.tags.tracks import Tracks
@@ -19,6 +19,8 @@ from gridmove.population.origin.visits import Spawning, Steps, Visits
 from gridmove.propagation.schedule import NONE
 
 UNASSIGNED = "unassigned"
+_RATIOS = ("release", "once", "each transition")
+_EQUILIBRIUM_WEIGHT = 1.0  # in tags, beside the known tags that were released in an area
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +30,9 @@ class OriginValidation:
     Attributes
     ----------
     table : pandas.DataFrame
-        As from `assign_origin`, with each tag's `known` stock and the `outcome`.
+        As from `assign_origin`, with each tag's `known` stock and the `outcome`. `released` is its
+        first known area, and `natal` whether that is a spawning area. `baseline` is the outcome of
+        giving it the commonest stock among the other known tags that were released there.
     """
 
     table: pd.DataFrame
@@ -39,13 +43,34 @@ class OriginValidation:
         return self.table["outcome"].value_counts(normalize=True, sort=False)
 
     @property
+    def baseline(self) -> pd.Series:
+        """The same shares if tags are assigned by their area of release alone."""
+        return self.table["baseline"].value_counts(normalize=True, sort=False)
+
+    @property
     def confusion(self) -> pd.DataFrame:
         """The number of tags by known and assigned stock."""
         return pd.crosstab(self.table["known"], self.table["assigned"], dropna=False)
 
     def __repr__(self) -> str:
-        rates = ", ".join(f"{share:.0%} {name}" for name, share in self.rates.items())
-        return f"{len(self.table):,} tags, each left out in turn: {rates}\n{self.confusion}"
+        def words(rates: pd.Series) -> str:
+            return ", ".join(f"{share:.0%} {name}" for name, share in rates.items())
+
+        lines = [
+            f"{len(self.table):,} tags, each left out in turn: {words(self.rates)}",
+            f"Baseline, by the area of release alone: {words(self.baseline)}",
+        ]
+        if 0 < (natal := self.table["natal"].sum()) < len(self.table):
+            rest = OriginValidation(self.table[~self.table["natal"]])
+            lines.append(
+                f"Without the {natal:,} released in a spawning area: {words(rest.rates)} "
+                f"(baseline {rest.baseline['right']:.0%} right)"
+            )
+        lines.append(
+            "The default method was chosen on ICCAT's Atlantic bluefin tags, so its rates on that "
+            "table are optimistic."
+        )
+        return "\n".join([*lines, str(self.confusion)])
 
 
 def assign_origin(
@@ -54,10 +79,10 @@ def assign_origin(
     sizes: Mapping[str, float],
     *,
     regions: Any = None,
-    ratio: str = "once",
+    ratio: str | None = None,
     thresholds: tuple[float, float] = (2.0, 0.5),
 ) -> pd.DataFrame:
-    """Return each tag's probability of being of each stock, from its seasonal transitions.
+    """Return each tag's probability of being of each stock, from its release and transitions.
 
     Parameters
     ----------
@@ -67,9 +92,12 @@ def assign_origin(
         The tags to assign, as in `count_movement`.
     sizes : mapping
         Each stock's relative size.
-    ratio : {"once", "each transition"}
-        Whether the sizes enter once, before the likelihood of the Markov chain, or at each
-        transition, which is then taken as independent of the others.
+    ratio : {"release", "once", "each transition"}, optional
+        Where the stocks' prior odds come from. With "release" they are those of the known tags
+        released in the same area, and the sizes matter only where such tags are few. With "once"
+        they are the sizes times the stocks' equilibrium shares, as if fish were tagged at random.
+        "each transition" (Carruthers) uses those odds anew at every transition. The default is
+        "release", or "once" after `fitted_movement`, which has no known tags.
     thresholds : pair of float
         Of two stocks, the first in `sizes` is assigned above the higher of these odds, and the
         second below the lower. Of more, a stock is assigned if its odds exceed the higher.
@@ -82,11 +110,19 @@ def assign_origin(
     """
     if not isinstance(movement, StockMovement):
         raise InputError("Give what count_movement or fitted_movement returns first.")
-    matrices = movement.matrices
+    matrices, known = movement.matrices, movement.releases
+    if known is None and ratio == "release":
+        raise InputError(
+            "ratio='release' needs tags of known origin, and these matrices come from grid fits. "
+            "Use count_movement, or ratio='once'."
+        )
+    if known is None and ratio is None:
+        ratio = "once"
     rule = _Rule(matrices["stock"].values.tolist(), sizes, ratio, thresholds)
     visits = Visits(data, regions, matrices["origin"].values.tolist())
     steps = visits.steps(movement.seasons, movement.position)
-    scores = rule.scores(matrices.to_numpy(), steps, len(visits.tags))
+    releases = np.zeros(matrices.shape[::2]) if known is None else known.to_numpy()
+    scores = rule.scores(matrices.to_numpy(), releases, steps, visits.releases())
     return rule.table(scores, np.bincount(steps.tag, minlength=len(visits.tags)), visits.tags)
 
 
@@ -99,10 +135,10 @@ def validate_origin(
     regions: Any = None,
     seasons: Any = 4,
     pseudo_count: float | None = None,
-    ratio: str = "once",
+    ratio: str | None = None,
     thresholds: tuple[float, float] = (2.0, 0.5),
 ) -> OriginValidation:
-    """Assign each tag of known origin by matrices that were counted and tuned without it.
+    """Assign each tag of known origin by matrices and a prior that were learnt without it.
 
     Its transitions to or from a spawning area are left out, since they told its origin.
 
@@ -116,7 +152,8 @@ def validate_origin(
     Returns
     -------
     OriginValidation
-        For the tags that have a transition left.
+        For the tags that have a transition left. It prints beside a baseline that uses only the
+        area of release.
     """
     known = Known(data, spawning, origins, regions, seasons, pseudo_count)
     rule, steps = _Rule(known.stocks, sizes, ratio, thresholds), known.steps
@@ -130,24 +167,32 @@ def validate_origin(
             f"Every transition of a known tag in {data.source} touches a spawning area, so none "
             "can be tested. Add longer tracks, or use shorter seasons."
         )
-    scores = [
-        rule.scores(known.count(without=tag)[0], steps.where(steps.tag == tag), tag + 1)[tag]
-        for tag in tags
-    ]
+    scores, commonest, released = [], [], known.released
+    for tag in tags:
+        matrices, releases = known.count(without=tag)[0], known.releases(without=tag)
+        scores.append(rule.scores(matrices, releases, steps.where(steps.tag == tag), released)[tag])
+        most = np.flatnonzero(releases[:, released[tag]] == releases[:, released[tag]].max())
+        commonest.append(known.stocks[most[0]] if len(most) == 1 else UNASSIGNED)
     table = rule.table(np.array(scores), count, known.visits.tags[tags])
     table["known"] = pd.Categorical(np.take(known.stocks, known.stock[tags]), list(sizes))
-    assigned = table["assigned"].astype(object)
-    outcome = np.where(assigned == table["known"].astype(object), "right", "wrong")
-    outcome = np.where(assigned == UNASSIGNED, UNASSIGNED, outcome)
-    table["outcome"] = pd.Categorical(outcome, ["right", UNASSIGNED, "wrong"])
+    table["outcome"] = _outcomes(table["assigned"], table["known"])
+    table["released"] = np.take(known.visits.areas, released[tags])
+    table["natal"] = natal[released[tags]]
+    table["baseline"] = _outcomes(commonest, table["known"])
     return OriginValidation(table)
+
+
+def _outcomes(assigned: Any, known: Any) -> pd.Categorical:
+    assigned, known = np.asarray(assigned, dtype=object), np.asarray(known, dtype=object)
+    outcome = np.select([assigned == known, assigned == UNASSIGNED], ["right", UNASSIGNED], "wrong")
+    return pd.Categorical(outcome, ["right", UNASSIGNED, "wrong"])
 
 
 class _Rule:
     """From transitions to probabilities and classes. Its stocks are in the order of `sizes`."""
 
     def __init__(
-        self, stocks: list[str], sizes: Mapping[str, float], ratio: str, thresholds: Any
+        self, stocks: list[str], sizes: Mapping[str, float], ratio: str | None, thresholds: Any
     ) -> None:
         if not isinstance(sizes, Mapping) or set(sizes) != set(stocks) or UNASSIGNED in sizes:
             raise InputError(
@@ -158,14 +203,18 @@ class _Rule:
         self._log_sizes = np.log(
             [validation.number(x, f"sizes[{name!r}]", above=True) for name, x in sizes.items()]
         )
-        self._once = validation.choice(ratio, "ratio", ("once", "each transition")) == "once"
+        self._ratio = validation.choice("release" if ratio is None else ratio, "ratio", _RATIOS)
+        self._once = self._ratio != "each transition"
         odds = sorted(validation.number(x, "A threshold", above=True) for x in np.ravel(thresholds))
         if len(odds) != 2 or (len(stocks) > 2 and odds[1] < 1):
             raise InputError(f"thresholds is {thresholds!r}. Give two odds, as in (2, 0.5).")
         self._limits = np.log([odds[1], 1 / odds[0]] if len(stocks) == 2 else odds[1])
 
-    def scores(self, matrices: Floats, steps: Steps, tags: int) -> Floats:
-        """Return each tag's log probabilities of origin, but for a constant: (tags, stocks)."""
+    def scores(self, matrices: Floats, releases: Floats, steps: Steps, released: Ints) -> Floats:
+        """Return each tag's log probabilities of origin, but for a constant: (tags, stocks).
+
+        `releases` counts known tags by stock and area, and `released` is each tag's area.
+        """
         matrices = matrices[self._order]
         season = steps.period % matrices.shape[1]
         arrival = equilibrium(matrices)[:, season, steps.origin]
@@ -175,9 +224,16 @@ class _Rule:
             for period in range(steps.period[j - 1] + 1, steps.period[j]):
                 shares = shares @ matrices[:, period % matrices.shape[1]]
             arrival[:, j] = shares[:, 0, steps.origin[j]]
-        logs = np.log(arrival) + np.log(matrices[:, season, steps.origin, steps.destination])
-        scores = np.tile(self._log_sizes * self._once, (tags, 1))
-        np.add.at(scores, steps.tag, logs.T + self._log_sizes * (not self._once))
+        logs = np.log(arrival).T
+        opening = (np.diff(steps.tag, prepend=NONE) != 0) | (not self._once)
+        logs[opening] += self._log_sizes
+        if self._ratio == "release":
+            # Fish are not tagged at random, so the equilibrium says little about who was tagged.
+            alike = releases[self._order][:, released[steps.tag[opening]]].T
+            logs[opening] = np.log(alike + _EQUILIBRIUM_WEIGHT * softmax(logs[opening], axis=1))
+        logs += np.log(matrices[:, season, steps.origin, steps.destination]).T
+        scores = np.zeros((len(released), len(self._stocks)))
+        np.add.at(scores, steps.tag, logs)
         return scores
 
     def table(self, scores: Floats, transitions: np.ndarray, tags: pd.Index) -> pd.DataFrame:

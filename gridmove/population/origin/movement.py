@@ -18,7 +18,7 @@ from gridmove.data.tags.stays import Stays
 from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference.result import Fit
-from gridmove.model.terms.splines import Seasons
+from gridmove.model.terms.groups import Seasons
 from gridmove.population.origin.counting import Counts
 from gridmove.population.origin.visits import Spawning, Steps, Visits, checked_seasons
 from gridmove.propagation.schedule import NONE
@@ -46,6 +46,8 @@ class StockMovement:
         The audit of the counting: each tag's known `stock` or "", the `reason`, and `transitions`.
     shrinkage : pair of float, or None
         The weight, in transitions, of the pool of seasons and of the pool of origins.
+    releases : xarray.DataArray or None
+        The tags of known origin, by `stock` and the `area` in which they were released.
     """
 
     matrices: xr.DataArray
@@ -54,6 +56,7 @@ class StockMovement:
     counts: xr.DataArray | None = None
     tags: pd.DataFrame | None = None
     shrinkage: tuple[float, float] | None = None
+    releases: xr.DataArray | None = None
 
     def __repr__(self) -> str:
         stocks, areas = (quote_all(self.matrices[d].values.tolist()) for d in ("stock", "origin"))
@@ -130,13 +133,21 @@ class Known:
             "reason": np.select(list(reasons.values()), list(reasons), "origin unknown"),
             "transitions": np.bincount(self.steps.tag, minlength=len(tags)),
         }
-        self.audit = pd.DataFrame(columns, tags)
+        self.audit, self.released = pd.DataFrame(columns, tags), self.visits.releases()
         for j, stock in enumerate(self.stocks):
             if not (self.stock[self.steps.tag] == j).any():
                 raise InputError(
                     f"No tag of {stock!r} in {data.source} spans two seasons, so its movement "
                     "cannot be counted. Add tags, or use shorter seasons."
                 )
+
+    def releases(self, without: int = NONE) -> Floats:
+        """Return the known tags but one, by stock and area of release."""
+        kept = (self.stock != NONE) & (self.released != NONE)
+        kept &= np.arange(len(kept)) != without
+        table = np.zeros((len(self.stocks), len(self.visits.areas)))
+        np.add.at(table, (self.stock[kept], self.released[kept]), 1)
+        return table
 
     def count(self, without: int = NONE) -> tuple[Floats, Floats, tuple[float, float] | None]:
         """Return the matrices, the counts and the shrinkage, from all known tags but one."""
@@ -187,7 +198,11 @@ def count_movement(
     matrices, counts, strengths = known.count()
     labelled = [_labelled(x, known.stocks, known.visits.areas) for x in (matrices, counts)]
     counted = labelled[1].rename("transitions")
-    return StockMovement(labelled[0], known.seasons, "most days", counted, known.audit, strengths)
+    axes = {"stock": known.stocks, "area": known.visits.areas}
+    releases = xr.DataArray(known.releases(), axes, list(axes), "tags")
+    return StockMovement(
+        labelled[0], known.seasons, "most days", counted, known.audit, strengths, releases
+    )
 
 
 def fitted_movement(

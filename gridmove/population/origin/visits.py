@@ -6,14 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gridmove._core.calendar import days, month_holding, month_start
+from gridmove._core.calendar import (
+    MONTHS_PER_YEAR,
+    days,
+    month_end,
+    month_holding,
+    month_of_year,
+    month_start,
+)
 from gridmove._core.types import Ints
 from gridmove._core.wording import quote_all
 from gridmove.data.tags.stays import Stays
 from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import InputError
 from gridmove.likelihood.grid.plan import ranges
-from gridmove.model.terms.splines import Seasons
+from gridmove.model.terms.groups import Seasons
 from gridmove.propagation.schedule import NONE
 from gridmove.space.regions import region_of
 
@@ -37,7 +44,8 @@ class Steps(NamedTuple):
 def checked_seasons(seasons: Any) -> Seasons:
     """Return seasons that follow one another round the year."""
     seasons = seasons if isinstance(seasons, Seasons) else Seasons(seasons)
-    if (np.diff(np.concatenate(seasons.months)) % 12 != 1).any():
+    months = np.concatenate(seasons.months)  # counted from 1, so each numbers the month after it
+    if (month_of_year(months[:-1]) != months[1:]).any():
         raise InputError(
             f"The seasons are {seasons.months!r}. List them, and their months, in the order of the "
             "year, as in [[12, 1, 2], [3, 4, 5], [6, 7, 8], [9, 10, 11]]."
@@ -74,6 +82,15 @@ class Visits:
         self._area = pd.Index(self.areas).get_indexer(area)
         self._start, self._end = start, end
 
+    def releases(self) -> Ints:
+        """Return each tag's first known area, or NONE."""
+        order = np.argsort(self._start, kind="stable")
+        order = order[self._area[order] != NONE]
+        tags, first = np.unique(self._tag[order], return_index=True)
+        areas = np.full(len(self.tags), NONE)
+        areas[tags] = self._area[order[first]]
+        return areas
+
     def entered(self, spawning: Spawning) -> np.ndarray:
         """Return, as (tags, stocks), whether each was ever in that stock's spawning areas."""
         seen = np.zeros((len(self.tags), len(self.areas) + 1), dtype=bool)
@@ -104,11 +121,11 @@ class Visits:
         stay, later = ranges(month_holding(self._end) - first + 1)
         month, start, end = first[stay] + later, self._start[stay], self._end[stay]
         opening = month_start(month)
-        time = np.minimum(end, month_start(month + 1)) - np.maximum(start, opening)
+        time = np.minimum(end, month_end(month)) - np.maximum(start, opening)
         if position == "first day":
-            opens = np.isin(month % 12 + 1, [own[0] for own in seasons.months])
+            opens = np.isin(month_of_year(month), [own[0] for own in seasons.months])
             time = (np.minimum(end, opening + 1) - np.maximum(start, opening)) * opens
-        year = (month - seasons.months[0][0] + 1) // 12
+        year = (month - seasons.months[0][0] + 1) // MONTHS_PER_YEAR
         keys = {"tag": self._tag[stay], "period": year * seasons.count + seasons.group(month, None)}
         parts = pd.DataFrame(keys | {"area": self._area[stay], "time": time, "start": start})
         spent = parts[time > 0].groupby([*keys, "area"]).agg({"time": "sum", "start": "min"})
