@@ -134,4 +134,6 @@ class Estimates:
             if bound.end is not None:
                 (upper if bound.side < 0 else lower)[estimate.index.get_loc(bound.name)] = bound.end
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns).rename_axis("parameter")
+        table = pd.DataFrame(columns).rename_axis("parameter")
+        table.attrs = estimate.attrs
+        return table

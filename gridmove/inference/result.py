@@ -70,6 +70,11 @@ class Fit(FitLike):
     evaluations: int
     details: Details = field(default_factory=Details)
 
+    def __post_init__(self) -> None:
+        # So that a model that has only a count of knots can take these estimates.
+        if not any(isinstance(term.knots, int) for _, term in self.model.all_splines):
+            self.estimate.attrs["knots"] = self.model.placed_knots
+
     @cached_property
     def checks(self) -> pd.DataFrame:
         """By check: whether it `passed`, a `message`, and if it did not, a `remedy`."""
@@ -99,7 +104,9 @@ class Fit(FitLike):
         """
         return predict(self, months, length)
 
-    def natural_mortality(self, lengths: Any = None, *, robust: bool = False) -> pd.DataFrame:
+    def natural_mortality(
+        self, lengths: Any = None, months: Any = None, regions: Any = None, *, robust: bool = False
+    ) -> pd.DataFrame:
         """Return natural mortality at length, per year, with 95% intervals.
 
         Parameters
@@ -107,6 +114,9 @@ class Fit(FitLike):
         lengths : float or list of float, optional
             In cm. By default, the middle of each length class, or for a smooth curve every 5 cm
             over the lengths released. A constant M has one row, whose length is NaN.
+        months, regions : optional
+            As in `fishing_mortality`, for an M that has terms. They add the columns `time` and
+            `region`. Without them, M is the mean over the fit's months and over the sea.
         robust : bool
             Whether to allow for fish of one release behaving alike.
 
@@ -114,9 +124,10 @@ class Fit(FitLike):
         -------
         pandas.DataFrame
             `length`, `estimate`, `se`, `lower` and `upper`. Intervals are made on the log scale,
-            and are NaN where M depends on an undetermined parameter.
+            and are NaN where M depends on an undetermined parameter. If M differs by behaviour,
+            each has its own rows.
         """
-        return derived.natural_mortality(self, lengths, robust)
+        return derived.natural_mortality(self, lengths, months, regions, robust)
 
     def fishing_mortality(
         self, lengths: Any = None, months: Any = None, regions: Any = None, *, robust: bool = False
@@ -140,7 +151,8 @@ class Fit(FitLike):
         -------
         pandas.DataFrame
             `fleet`, `region`, `time` (the month's first day), `length`, `estimate`, `se`, and the
-            `lower` and `upper` ends of a 95% interval made on the log scale.
+            `lower` and `upper` ends of a 95% interval made on the log scale. If catchability
+            differs by behaviour, there is also a column `behaviour`.
         """
         return derived.fishing_mortality(self, lengths, months, regions, robust)
 

@@ -116,7 +116,7 @@ class Objective(Problem):
         self.model, self.names = data.model, list(data.names)
         self.settings["priors"] = self.priors = checked_priors(priors, self.names)
         self.start, self.scales = start_values(data)
-        self.penalties = getattr(self.model, "penalties", ())
+        self.penalties = self.model.penalties
         cores = usable_cores() if threads is None else threads
         self.engine: Engine
         if engine == "kalman":

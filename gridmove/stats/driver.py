@@ -70,7 +70,9 @@ def find_optimum(
     """
     run = _Search(problem, theta, free, watch)
     penalties, cold, estimate = run.penalties, not strengths, not hold_strengths
-    penalties.strengths = np.array([(strengths or {}).get(name, 1.0) for name in penalties.names])
+    penalties.strengths = np.array(
+        list(map((strengths or {}).get, penalties.names, penalties.weak))
+    )
     rugged = np.isin(np.flatnonzero(free), problem.rugged()) & search
     x, ends = np.zeros(free.sum()), []
     try:

@@ -64,8 +64,10 @@ class Penalties:
                 self._roots.append(root[:, free] * scale)
                 self._offsets.append(root @ theta)
         n = self._size = int(free.sum())
-        self.strengths = np.ones(len(self.names))
         self.matrices = np.array([root.T @ root for root in self._roots]).reshape(len(self), n, n)
+        # The strengths at which a coefficient's prior error is about its scale.
+        sizes = np.trace(self.matrices, axis1=1, axis2=2)
+        self.strengths = self.weak = np.array([len(own) for own in self.places]) / sizes
         self.penalised = np.isin(np.arange(n), [j for places in self.places for j in places])
 
     def __len__(self) -> int:
@@ -154,8 +156,8 @@ class Penalties:
         spreads = [
             np.vdot(np.linalg.pinv(m, 1e-11, hermitian=True), information) for m in self.matrices
         ]
-        limits = [(math.log(weakest), math.log(max(s, 1.0) / _LEAST_EDF)) for s in spreads]
-        logs = np.clip(np.log(self.strengths), *np.transpose(limits))
+        limits = np.log([weakest * self.weak, np.maximum(spreads, self.weak) / _LEAST_EDF]).T
+        logs = np.clip(np.log(self.strengths), *limits.T)
         for k, (low, high) in enumerate(limits if scan else ()):  # there can be two maxima
             trials = np.tile(logs, (13, 1))
             trials[1:, k] = np.linspace(low, high, 12)

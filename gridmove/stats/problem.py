@@ -15,7 +15,7 @@ from gridmove.stats.priors import Beta, Normal
 class Penalty(NamedTuple):
     """A normal prior on the parameters at `places`, whose precision is a strength times `matrix`.
 
-    The matrix is positive semi-definite, and is scaled so that a strength of 1 is a weak prior.
+    The matrix is positive semi-definite, and may be of any size or rank.
     """
 
     name: str

@@ -7,24 +7,33 @@ import numpy as np
 import pandas as pd
 
 from gridmove._core import validation
-from gridmove._core.calendar import month_dates
+from gridmove._core.calendar import month_dates, month_end, month_start, month_years
 from gridmove._core.memory import require_memory
-from gridmove._core.types import Floats
+from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError
 from gridmove.inference.derived.predict import chosen_months
 from gridmove.inference.fit_like import FitLike
 from gridmove.model.lengths import Constant, LengthClasses
+from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
 from gridmove.model.rates.losses import fleet_rates
 from gridmove.model.rates.movement import lattice_of
+from gridmove.space.grid import Grid
 from gridmove.stats.uncertainty import Z95, delta_method
 
 _LENGTH_STEP = 5.0  # cm between the lengths at which a smooth curve is listed
 
 
-def natural_mortality(fit: FitLike, lengths: Any, robust: bool) -> pd.DataFrame:
+def natural_mortality(
+    fit: FitLike, lengths: Any, months: Any, regions: Any, robust: bool
+) -> pd.DataFrame:
     """Return M at length. See `Fit.natural_mortality`."""
-    form, names = _mortality(fit).curves[0]
+    mortality = _mortality(fit)
+    if mortality.natural_terms or months is not None or regions is not None:
+        table = _mean_rates(fit, True, lengths, months, regions, robust)
+        unasked = [name for name, x in (("time", months), ("region", regions)) if x is None]
+        return table.drop(columns=["fleet", *unasked])
+    form, names = mortality.curves[0]
     places, at = fit.model.places(names), _lengths(fit, lengths, [form])
     columns = rate_columns(fit, lambda theta: form.log_curve(theta[places], at)[0], robust)
     return pd.DataFrame({"length": at, **columns})
@@ -34,53 +43,101 @@ def fishing_mortality(
     fit: FitLike, lengths: Any, months: Any, regions: Any, robust: bool
 ) -> pd.DataFrame:
     """Return F by fleet, region, month and length. See `Fit.fishing_mortality`."""
+    return _mean_rates(fit, False, lengths, months, regions, robust)
+
+
+def _mean_rates(
+    fit: FitLike, natural: bool, lengths: Any, months: Any, regions: Any, robust: bool
+) -> pd.DataFrame:
+    """Return M or each fleet's F, as means over regions and months."""
     model, grid, mortality = fit.model, fit.model.grid, _mortality(fit)
-    curves = [(form, model.places(names)) for form, names in mortality.curves[1:]]
-    at, months = _lengths(fit, lengths, [form for form, _ in curves]), chosen_months(fit, months)
+    own = mortality.curves[:1] if natural else mortality.curves[1:]
+    curves = [(form, model.places(names)) for form, names in own]
+    uses = [use for use in mortality.uses if (use.fleet is None) == natural]
+    groups = [part for use in uses for part in use.groups.parts]
+    classes = [part for part in groups if isinstance(part, LengthClasses)]
+    at = _lengths(fit, lengths, [*(form for form, _ in curves), *classes])
+    chosen, (names, shares) = chosen_months(fit, months), _area_shares(grid, regions)
+    layers, weights = _time_shares(model, chosen)
+    if natural and months is None:
+        chosen, weights = chosen[:1], np.average(weights, 0, month_years(chosen))[None]
+    kinds = model.n_behaviours if model.behaviours in groups else 1
+    # A rate is a curve of length times a map, so one map serves unless it has length classes.
+    mapped = at if classes else np.array([50.0])
+    per_layer = model.n_behaviours * grid.sea.size * (7 * len(mortality.fleets) + 2 * len(uses) + 9)
+    require_memory(
+        8.0 * len(layers) * len(mapped) * per_layer
+        + 160.0 * len(chosen) * len(curves) * len(names) * len(at) * kinds,
+        f"{'Natural' if natural else 'Fishing'} mortality in {len(chosen):,} months",
+        "Ask for fewer with months=.",
+    )
+    lattice = lattice_of(grid, model.n_behaviours)
+    rates = fleet_rates(
+        model, lattice, np.repeat(layers, len(mapped)), np.tile(mapped, len(layers))
+    )
+    slots = lattice.slots[: kinds * grid.n_cells]
+    levels = np.concatenate([places for _, places in curves])
+    neutral = np.concatenate([form.start(0.0, mapped)[0] for form, _ in curves])
+
+    def log_curves(theta: Floats, lengths: Floats) -> Floats:
+        logs = [form.log_curve(theta[places], lengths)[0] for form, places in curves]
+        return np.array(logs)[:, None, None, :, None]
+
+    def mean_maps(theta: Floats) -> Floats:
+        """Return (fleets, regions, months, lengths, behaviours)."""
+        theta = theta[: len(model.names)].copy()
+        theta[levels] = neutral
+        rows = rates.forward(theta).rows
+        maps = (rates.natural_map if natural else rows)[:, slots]
+        means = maps.reshape(len(curves), len(layers), len(mapped), kinds, -1) @ shares.T
+        return np.einsum("ml,flckr->frmck", weights, means) / np.exp(log_curves(theta, mapped))
+
+    some = mean_maps(fit.estimate.to_numpy()) > 0
+
+    def log_rate(theta: Floats) -> Floats:
+        return some * (np.log(np.where(some, mean_maps(theta), 1.0)) + log_curves(theta, at))
+
+    used = [name for _, names in own for name in names] + [x for use in uses for x in use.names]
+    columns = rate_columns(fit, log_rate, robust, used)
+    axes: dict[str, Any] = {"fleet": [""] if natural else mortality.fleets, "region": names}
+    axes |= {"time": month_dates(chosen), "length": at}
+    axes |= {"behaviour": range(kinds)} if kinds > 1 else {}
+    return tidy(axes, {name: np.where(some, x, 0.0) for name, x in columns.items()})
+
+
+def _area_shares(grid: Grid, regions: Any) -> tuple[list[str], Floats]:
+    """Return the regions' names, and each cell's share of each one's area."""
     names, shares = ["all"], np.ones((1, grid.n_cells))
     if regions is not None:
         # Imported here because shapely is slow to load.
         from gridmove.space.regions import region_weights
 
         names, shares = region_weights(grid, regions)
-    shares = shares * grid.area / (shares @ grid.area)[:, None]
-    require_memory(
-        8.0 * len(months) * (grid.sea.size * (7 * len(curves) + 2 * len(model.names)))
-        + 160.0 * len(months) * len(curves) * len(names) * len(at),
-        f"Fishing mortality in {len(months):,} months",
-        "Ask for fewer with months=.",
-    )
-    lattice = lattice_of(grid)
-    # F is a curve of length times a map, so the maps are made for one length only.
-    rates = fleet_rates(model, lattice, months, np.full(len(months), 50.0))
-    levels = np.concatenate([places for _, places in curves])
-    neutral = np.concatenate([form.start(0.0, np.array([50.0]))[0] for form, _ in curves])
+    return names, shares * grid.area / (shares @ grid.area)[:, None]
 
-    def log_curves(theta: Floats, lengths: Floats) -> Floats:
-        return np.array([form.log_curve(theta[places], lengths)[0] for form, places in curves])
 
-    def mean_maps(theta: Floats) -> Floats:
-        theta = theta[: len(model.names)].copy()
-        theta[levels] = neutral
-        maps = rates.forward(theta).rows[:, lattice.slots].reshape(len(curves), len(months), -1)
-        return shares @ maps.swapaxes(1, 2) / np.exp(log_curves(theta, np.array([50.0])))[..., None]
+def _time_shares(model: Model, months: Ints) -> tuple[Ints, Floats]:
+    """Return the layers of some months, and each one's share of each month.
 
-    fished = (mean_maps(fit.estimate.to_numpy()) > 0)[..., None]
-
-    def log_f(theta: Floats) -> Floats:
-        logs = np.log(np.where(fished, mean_maps(theta)[..., None], 1.0))
-        return fished * (logs + log_curves(theta, at)[:, None, None])
-
-    columns = rate_columns(fit, log_f, robust)
-    axes = {"fleet": mortality.fleets, "region": names, "time": as_dates(months), "length": at}
-    return tidy(axes, {name: np.where(fished, x, 0.0) for name, x in columns.items()})
+    Of a month in which an input starts or ends, only the part that the inputs cover counts.
+    """
+    line, parts = model.timeline, []
+    first = max((start for _, start, _ in model.time_spans), default=-np.inf)
+    last = min((end for *_, end in model.time_spans), default=np.inf)
+    for month in np.unique(months):
+        layers = line.between(float(month_start(month)), float(month_end(month)))
+        covered = (line.middle(layers) > first) & (line.middle(layers) < last)
+        parts.append(layers[covered] if covered.any() else layers)
+    layers = np.concatenate(parts)
+    weights = (line.month(layers) == months[:, None]) * line.years(layers)
+    return layers, weights / weights.sum(axis=1, keepdims=True)
 
 
 def rate_columns(
-    fit: FitLike, log_rate: Callable[[Floats], Floats], robust: bool
+    fit: FitLike, log_rate: Callable[[Floats], Floats], robust: bool, used: list[str] | None = None
 ) -> dict[str, Floats]:
     """Return the columns for a rate, whose interval follows the profile from any bound."""
-    log, se = with_errors(fit, log_rate, robust)
+    log, se = with_errors(fit, log_rate, robust, used)
     with np.errstate(over="ignore"):
         lower, upper = np.exp(fit.limits(log_rate, log, se))
     return {"estimate": np.exp(log), "se": np.exp(log) * se, "lower": lower, "upper": upper}

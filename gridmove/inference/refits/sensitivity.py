@@ -24,6 +24,8 @@ from gridmove.model.model import Model
 from gridmove.model.resize import land_of, resized
 from gridmove.model.terms.splines import Spline
 
+_SURFACE = r"\.surface\["  # its patterns are other ones on other cells
+
 
 def sensitivity(
     fit: Fit,
@@ -63,7 +65,8 @@ def sensitivity(
     pandas.DataFrame
         A row for each `setting`, `value` (as text) and `parameter`, after those of the setting
         "base": `estimate`, `se`, `nll`, `converged`, `message`, and the `shift` from the base in
-        its standard errors. That is NaN for taxis at other knots, which means something else.
+        its standard errors. That is NaN for taxis at other knots and for a surface on other cells,
+        whose parameters mean something else.
     """
     model, tasks = checked_fit(fit).model, {}
     lists = {"mixing_days": mixing_days, "step": step, "knots": knots, "tag_loss": tag_loss}
@@ -89,6 +92,7 @@ def sensitivity(
     table = pd.DataFrame(rows)
     base = fit.parameters.reindex(table["parameter"]).reset_index()
     other = (table["setting"] == "knots") & table["parameter"].str.startswith("taxis.")
+    other |= (table["setting"] == "step") & table["parameter"].str.contains(_SURFACE)
     shift = (table["estimate"] - base["estimate"]) / base["se"].where(base["se"] > 0)
     return table.assign(shift=shift.mask(other))
 
@@ -100,12 +104,17 @@ def _changed(model: Model, setting: str, value: Any) -> Model:
         if model.mortality is None:
             raise InputError("A movement-only fit has no tag loss. Leave tag_loss out.")
         return replace(model, mortality=replace(model.mortality, tag_loss=value))
-    splines: tuple[Spline, ...] = validation.listed(model.taxis)
+    splines = [term for term in model.terms("taxis") if isinstance(term, Spline)]
     if not splines:
         raise InputError("The fit has no taxis spline. Leave knots out.")
     if np.ndim(value) and len({term.field for term in splines}) > 1:
         raise InputError("Taxis has several fields, so give counts of knots and not values.")
-    return replace(model, taxis=[replace(term, knots=value) for term in splines])
+    return replace(
+        model,
+        taxis=[
+            replace(x, knots=value) if isinstance(x, Spline) else x for x in model.terms("taxis")
+        ],
+    )
 
 
 def _vary(shared: tuple[Fit, Any], task: tuple[str, Any], threads: int | None) -> Record:
@@ -114,7 +123,8 @@ def _vary(shared: tuple[Fit, Any], task: tuple[str, Any], threads: int | None) -
         if held := [name for name in (*fit.fixed, *fit.settings["priors"]) if "taxis." in name]:
             raise InputError(f"{held[0]} is fixed or has a prior, which other knots would move.")
         start = start[~start.index.str.startswith("taxis.")]
-    step = setting == "step"
+    if step := setting == "step":
+        start = start[~start.index.str.contains(_SURFACE)]
     model = resized(fit.model, value, land) if step else _changed(fit.model, setting, value)
     objective = changed_objective(fit, threads, model=model)
     return outcome(refit(fit, objective, start, search=True))

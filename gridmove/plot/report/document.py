@@ -1,21 +1,26 @@
 """A fit as one HTML file, for a reader who has not seen the code."""
 
 import os
+from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
 
 import numpy as np
 
 from gridmove import plot
-from gridmove._core import validation
 from gridmove._core.files import replacing
 from gridmove.data.dates.parser import month_label
 from gridmove.errors import InputError
 from gridmove.inference.any_fit import AnyFit
 from gridmove.inference.derived.predict import chosen_months
 from gridmove.inference.result import Fit
+from gridmove.model.lengths import LengthClasses
+from gridmove.model.terms.catchability import Trend
+from gridmove.model.terms.drift import Anisotropy, Currents
+from gridmove.model.terms.groups import Behaviours, Seasons
+from gridmove.model.terms.uses import Use
 from gridmove.plot.canvas import require_fit
-from gridmove.plot.curves import diffusion_terms
+from gridmove.plot.curves import diffusion_terms, preference_terms
 from gridmove.plot.report import meanings
 from gridmove.plot.report.checks import check_names, checks_section, residuals_section
 from gridmove.plot.report.page import page, rounded
@@ -95,9 +100,12 @@ def _in_short(fit: Fit, failed: list[str], misfits: list[str], robust: bool) -> 
     if fit.tracks is not None:
         data.append(f"{counts['fixes']:,} positions along {counts['tracks']:,} tracks")
     moves = ["spread at random (diffusion)"]
-    if fields := " and ".join(term.field for term in validation.listed(model.taxis)):
+    if fields := " and ".join(preference_terms(fit)):
         moves.append(f"swim towards the {fields} that they prefer (taxis)")
-    moves += ["drift with the current"] * bool(model.advection)
+    elif model.taxis:
+        moves.append("swim towards the places that they prefer (taxis)")
+    kinds = {isinstance(term, Currents) for term in model.terms("advection")}
+    moves += ["drift with the current"] * (True in kinds) + ["drift (advection)"] * (False in kinds)
     deaths = " They die of natural causes, or are caught where the fleets fish."
     blocks: list[Block] = [
         f"A model was fitted to {', and to '.join(data)}, from {month_label(months[0])} to "
@@ -155,12 +163,13 @@ def _data(fit: Fit) -> Section:
         Picture(partial(plot.effort, fit, fleet), caption.format(fleet))
         for fleet in fleets[:_MOST_MAPS]
     ]
-    fields = list(dict.fromkeys(term.field for _, term in model.all_splines))
+    currents = [term for term in model.terms("advection") if isinstance(term, Currents)]
+    fields = [x for x in model.field_names if not any(x in c.fields for c in currents)]
     pictures += [
         Picture(partial(plot.field, fit, name), f"The field {name}, on the model's cells.")
         for name in fields[:_MOST_MAPS]
     ]
-    if model.advection:
+    if currents:
         pictures.append(Picture(partial(plot.currents, fit), "The ocean's mean current."))
     if hidden := [*fleets[_MOST_MAPS:], *fields[_MOST_MAPS:]]:
         pictures.append(f"Not mapped, to keep this page short: {', '.join(hidden)}.")
@@ -176,7 +185,8 @@ def _movement(fit: Fit, robust: bool) -> Section:
     model, terms = fit.model, diffusion_terms(fit)
     blocks: list[Block] = [
         "Diffusion is movement with no direction: the higher it is, the faster a release spreads."
-        + " Here it is the same everywhere, and its value is in the first table." * (not terms)
+        + " Here it is the same everywhere, and its value is in the first table."
+        * (not model.diffusion)
         + " Preference gives movement a direction: fish swim up its slope, faster where it is "
         "steeper. Only its differences matter." * bool(model.taxis)
     ]
@@ -184,21 +194,38 @@ def _movement(fit: Fit, robust: bool) -> Section:
         "The band is a 95% interval, and dots are the curve's knots. Ticks along the bottom mark "
         "where fish were seen: away from them, the curve is an extrapolation."
     )
-    for term in validation.listed(model.taxis):
-        caption = f"Preference for {term.field}, measured from the first knot. {reading}"
-        blocks.append(Picture(partial(plot.preference, fit, term.field, robust=robust), caption))
+    for name in preference_terms(fit):
+        caption = f"Preference for {name}, measured from the first knot. {reading}"
+        blocks.append(Picture(partial(plot.preference, fit, name, robust=robust), caption))
     if model.taxis:
         caption = "Mean preference. Fish swim from dark cells towards light ones."
-        blocks.append(Picture(partial(plot.habitat, fit), caption))
+        blocks += _maps(fit, partial(plot.habitat, fit), caption, "habitat")
     for name in terms:
         caption = f"Diffusion against {name}, with 95% intervals."
         blocks.append(Picture(partial(plot.diffusion, fit, name, robust=robust), caption))
-    if any(prefix == "log_diffusion" for prefix, _ in model.splines):
-        blocks.append(Picture(partial(plot.diffusion_map, fit), "Mean diffusion."))
+    if any(_varies_in_space(use) for use in model.uses if use.predictor == "diffusion"):
+        blocks += _maps(fit, partial(plot.diffusion_map, fit), "Mean diffusion.", "diffusion")
     if model.taxis or model.advection:
         caption = "Mean directed movement. Drift that reverses with the seasons cancels out."
-        blocks.append(Picture(partial(plot.drift, fit), caption))
+        blocks += _maps(fit, partial(plot.drift, fit), caption, "habitat", "east")
     return Section("Movement", [*blocks, _spread(fit)])
+
+
+def _varies_in_space(use: Use) -> bool:
+    even = Seasons | LengthClasses | Behaviours | Anisotropy | Trend
+    return not isinstance(use.term, even) or any(not isinstance(x, even) for x in use.groups.parts)
+
+
+def _maps(fit: Fit, draw: Callable[..., object], caption: str, *predictors: str) -> list[Block]:
+    """Return a map, or one for each behaviour if these predictors differ by behaviour."""
+    model = fit.model
+    parts = [x for use in model.uses if use.predictor in predictors for x in use.groups.parts]
+    if model.behaviours not in parts:
+        return [Picture(draw, caption)]
+    return [
+        Picture(partial(draw, behaviour=k), f"Behaviour {k}. {caption}")
+        for k in range(model.n_behaviours)
+    ]
 
 
 def _spread(fit: Fit) -> Picture:
@@ -235,9 +262,16 @@ def _mortality(fit: Fit, robust: bool) -> Section:
     ]
     by = "length" if any(mortality.selectivity.values()) else "fleet"  # type: ignore[union-attr]
     blocks.append(Picture(partial(draw, "length"), f"Mean F by {by}, with 95% intervals."))
-    if mortality.natural is not None:
+    if mortality.natural_curve is not None:
         draw = partial(plot.natural_mortality, fit, robust=robust)
         blocks.append(Picture(draw, "M by length, with its 95% interval."))
+    mapped = dict.fromkeys(use.fleet for use in mortality.uses if _varies_in_space(use))
+    for j in list(mapped)[:_MOST_MAPS]:
+        fleet = None if j is None else mortality.fleets[j]
+        caption, predictor = f"Mean F of {fleet}.", "catchability"
+        if fleet is None:
+            caption, predictor = "Mean M.", "mortality"
+        blocks += _maps(fit, partial(plot.mortality_map, fit, fleet), caption, predictor)
     return Section("Mortality", blocks)
 
 

@@ -8,15 +8,13 @@ import numpy as np
 from gridmove._core.calendar import MONTHS_PER_YEAR
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats, Ints
-from gridmove.errors import InputError
 from gridmove.model.rates.movement import lattice_of
 from gridmove.population.ages.deaths import Fishing, Natural
 from gridmove.population.ages.habitat import Found, Indices, Values, bounded_exp
 from gridmove.population.ages.life import MONTH
-from gridmove.population.ages.motion import Motion
+from gridmove.population.ages.motion import AgeMotion
 from gridmove.population.ages.stock_like import StockLike
 from gridmove.population.ages.transport import AgeTransport, Flow, ageing_shares
-from gridmove.population.support import refuse_unsupported
 from gridmove.propagation.lattice import spread
 from gridmove.propagation.simd import aligned_zeros
 
@@ -46,12 +44,6 @@ class AgeDynamics:
     """Runs the population at the parameters last given to `set`."""
 
     def __init__(self, stock: StockLike, months: Ints | None = None, threads: int = 1) -> None:
-        refuse_unsupported(stock.model, "An age-structured model")
-        if stock.fishery.other is not None or getattr(stock.model, "penalties", ()):
-            raise InputError(
-                "An age-structured model supports neither other_fleets='estimate' nor penalised "
-                "terms such as Surface. Leave them out."
-            )
         months = stock.months if months is None else months
         self.stock, self.classes, grid = stock, stock.classes, stock.model.grid
         self.lattice = lattice = lattice_of(grid)
@@ -62,7 +54,7 @@ class AgeDynamics:
         if stock.habitat is not None:
             self.indices = Indices(stock.habitat, stock.model, self.classes, lattice, months)
         self.natural = Natural(stock, self._per_area, self.indices.forage if self.indices else [])
-        self.fishing, self._motion = Fishing(stock, lattice), Motion(stock, lattice, months)
+        self.fishing, self._motion = Fishing(stock, lattice), AgeMotion(stock, lattice, months)
         self._transport, self._area = AgeTransport(lattice, threads), spread(lattice, grid.area)
         self._loss, self._end = aligned_zeros(2, n, size)
         self._share, self._d_share = aligned_zeros(2, n - 1, size)

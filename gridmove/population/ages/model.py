@@ -10,15 +10,18 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridmove._core import validation
+from gridmove._core.calendar import month_ending, month_holding
 from gridmove._core.types import Ints
 from gridmove.data.dates.parser import month_label
 from gridmove.errors import InputError
+from gridmove.model.lengths import LengthClasses
 from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
 from gridmove.population.ages import outputs, scenarios, simulate
 from gridmove.population.ages.deaths import BY_AGE
 from gridmove.population.ages.habitat import Habitat
 from gridmove.population.ages.life import Classes, LifeHistory
+from gridmove.population.support import refuse_unsupported
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +69,7 @@ class AgeModel:
                 "An age-structured model needs effort and growth. Give the model "
                 "mortality=gm.Mortality(effort, growth=gm.VonBertalanffy(...))."
             )
+        self._refuse_unsupported()
         if loose := [t.field for _, t in self.model.all_splines if isinstance(t.knots, int)]:
             raise InputError(
                 f"The spline of {loose[0]!r} has a count of knots. Give their values, or use the "
@@ -84,10 +88,29 @@ class AgeModel:
         validation.settle(self, "spin_up_effort")
         self._check_habitat(self.classes)
         if len(self.months) < 12:
-            spans = [f"{x} runs {month_label(a)} to {month_label(b)}" for x, a, b in self._spans]
+            spans = [
+                f"{what} runs {month_label(month_holding(a))} to {month_label(month_ending(b))}"
+                for what, a, b in self.time_spans
+            ]
             raise InputError(
                 f"The inputs share {len(self.months)} months, and at least 12 are needed: "
                 f"{'; '.join(spans)}. Give data that overlap for longer."
+            )
+
+    def _refuse_unsupported(self) -> None:
+        model, fishery = self.model, self.fishery
+        refuse_unsupported(model, "An age-structured model", map(model.field, self.field_names))
+        groups = [part for use in fishery.uses for part in use.groups.parts]
+        options = {
+            "Schooling": model.schooling,
+            "terms in natural=": fishery.natural_terms,
+            "other_fleets='estimate'": fishery.other is not None,
+            "penalised terms, such as Surface": model.penalties,
+            "catchability by LengthClasses": any(isinstance(x, LengthClasses) for x in groups),
+        }
+        if given := [name for name, value in options.items() if value]:
+            raise InputError(
+                f"An age-structured model does not support {given[0]}. Use a model without that."
             )
 
     def _check_habitat(self, classes: Classes) -> None:
@@ -135,16 +158,17 @@ class AgeModel:
         return list(dict.fromkeys(self.model.field_names + own))
 
     @property
-    def _spans(self) -> list[tuple[str, int, int]]:
-        fields: list[Any] = [self.model.field(name) for name in self.field_names]
-        own = [(f"the field {x.name!r}", x.first_month, x.last_month) for x in fields]
-        return list(dict.fromkeys(self.model.spans + [x for x in own if x[1] is not None]))
+    def time_spans(self) -> list[tuple[str, float, float]]:
+        """Each input that is limited in time, with its start and end in days since 1970."""
+        fields = [self.model.field(name) for name in self.field_names]
+        own = [(f"the field {x.name!r}", *x.span) for x in fields if x.span is not None]
+        return list(dict.fromkeys(self.model.time_spans + own))
 
     @cached_property
     def months(self) -> Ints:
         """The months that it runs over, counted from 1970-01."""
-        _, firsts, lasts = zip(*self._spans, strict=True)
-        return np.arange(max(firsts), min(lasts) + 1)
+        _, starts, ends = zip(*self.time_spans, strict=True)
+        return np.arange(month_holding(max(starts)), month_ending(min(ends)) + 1)
 
     @property
     def spin_up_length(self) -> int:
@@ -252,7 +276,7 @@ class AgeModel:
         xarray.Dataset
             As from `run`, for the projected months.
         """
-        plan = scenarios.Scenario(effort, closed, closed_fleets, closed_months, redistribute)
+        plan = scenarios.FishingScenario(effort, closed, closed_fleets, closed_months, redistribute)
         theta = validation.as_vector(params, self.names)
         return scenarios.project(self, theta, years, plan, base_years, future_fields, edges)
 
@@ -280,7 +304,7 @@ class AgeModel:
             `msy` in tonnes a year, with its `multiplier`, `spawning_biomass` and `depletion`, and
             the equilibrium `curve`.
         """
-        plan = scenarios.Scenario(effort, closed, closed_fleets, closed_months, redistribute)
+        plan = scenarios.FishingScenario(effort, closed, closed_fleets, closed_months, redistribute)
         return scenarios.maximum_yield(
             self, validation.as_vector(params, self.names), plan, base_years
         )
@@ -294,7 +318,7 @@ class AgeModel:
         units: str = "t",
         edges: ArrayLike | None = None,
         measured: int = 200,
-    ) -> simulate.Simulation:
+    ) -> simulate.AgeSimulation:
         """Simulate the catch of the model's effort, and samples of its lengths.
 
         Parameters
@@ -312,7 +336,7 @@ class AgeModel:
 
         Returns
         -------
-        Simulation
+        AgeSimulation
             `.catch` for `read_catch`, and `.lengths` for `read_compositions`.
         """
         return simulate.simulate(self, params, seed, likelihood, units, edges, measured)

@@ -1,7 +1,5 @@
 """Rates across faces for each class in one month: the model's terms, and the movement index."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from gridmove._core.calendar import SECONDS_PER_YEAR
@@ -17,17 +15,15 @@ from gridmove.model.rates.movement import (
     stretch_places,
 )
 from gridmove.population.ages.habitat import Values
+from gridmove.population.ages.stock_like import StockLike
 from gridmove.propagation.lattice import Lattice, spread
 from gridmove.propagation.simd import aligned_zeros
 
-if TYPE_CHECKING:
-    from gridmove.population.ages.model import AgeModel
 
-
-class Motion:
+class AgeMotion:
     """Computes the rates. Passive classes have the whole current, no taxis and their own D."""
 
-    def __init__(self, stock: "AgeModel", lattice: Lattice, months: Ints) -> None:
+    def __init__(self, stock: StockLike, lattice: Lattice, months: Ints) -> None:
         model, classes = stock.model, stock.classes
         self._model: Model = model
         self._young, self._swims, n = slice(classes.passive), classes.swims, classes.count

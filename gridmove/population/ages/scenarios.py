@@ -254,6 +254,3 @@ def _peak(settle: _Equilibria, low: float, high: float) -> float:
     options = {"xatol": 1e-4 * high}
     minimize_scalar(lambda x: -settle(float(x)), bounds=(low, high), options=options)
     return float(max(settle.found, key=lambda x: settle.found[x][0]))
-
-
-Scenario = FishingScenario  # until its last callers have changed

@@ -79,6 +79,3 @@ def _positions(grid: Grid, cells: Ints) -> tuple[Floats, Floats]:
         f"The cell at {grid.lon[astray[0]]:g}, {grid.lat[astray[0]]:g} has too little water to "
         "place a simulated catch in. Use other cells, or a grid from the fields."
     )
-
-
-Simulation = AgeSimulation  # until its last callers have changed

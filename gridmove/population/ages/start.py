@@ -5,8 +5,7 @@ import numpy as np
 from gridmove._core import validation
 from gridmove._core.calendar import month_years
 from gridmove._core.types import Floats
-from gridmove.model.rates.movement import current_velocities
-from gridmove.model.terms.catchability import Trend
+from gridmove.likelihood.start import term_scales
 from gridmove.population.ages.deaths import base_mortality
 from gridmove.population.ages.life import MONTH
 from gridmove.population.ages.observed import LengthLikelihood
@@ -27,12 +26,8 @@ def first_guess(stock: StockLike, lengths: LengthLikelihood | None, from_tags: S
     # Without tags, a fish is taken to wander two cells in a year.
     log_diffusion = from_tags.get("log_diffusion", (np.log(2 * grid.step_x * grid.step_y),))[0]
     diffusion = float(np.exp(log_diffusion))
-    starts |= {name: (0.0, diffusion) for name in stock.names if name.startswith("taxis.")}
+    starts |= {name: (0.0, x) for name, x in term_scales(model, stock.months, diffusion).items()}
     starts |= {"log_diffusion": (log_diffusion, 1.0), "taxis.habitat": (diffusion, diffusion)}
-    if model.advection is not None:
-        speed = np.sqrt(np.mean(current_velocities(model, stock.months[:12]) ** 2))
-        scale = np.sqrt(4 * diffusion) / speed if speed else 1.0
-        starts |= dict.fromkeys(model.advection.names, (0.0, scale))
 
     natural = 3 / (span * MONTH)  # leaves 5% at the end of the classes
     starts |= {
@@ -52,8 +47,6 @@ def first_guess(stock: StockLike, lengths: LengthLikelihood | None, from_tags: S
             level = np.log(0.3 * natural / len(stock.fleets) / typical)
             seen = _sampled(lengths, stock.fleets[j - 1], sizes)
         starts |= zip(names, zip(*form.start(level, seen), strict=True), strict=True)
-    years = len(stock.months) * MONTH
-    starts |= {x[0]: (0.0, 2 / years) for _, term, x in fishery.terms if isinstance(term, Trend)}
     starts |= _habitat(stock, effort)
 
     rate = base_mortality(stock, {name: x for name, (x, _) in starts.items()})[0]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gridmove._core.calendar import DAYS_PER_YEAR, month_end, month_middle, month_start
+from gridmove._core.calendar import DAYS_PER_YEAR, month_middle
 from gridmove._core.types import Floats, Ints
 from gridmove.data.tags.conventional import Tags
 from gridmove.data.tags.tracks import Tracks
@@ -35,12 +35,8 @@ class _Aged(Model):
         return True
 
     @property
-    def spans(self) -> list[tuple[str, int, int]]:
-        return self.stock._spans
-
-    @property
     def time_spans(self) -> list[tuple[str, float, float]]:
-        return [(x, float(month_start(a)), float(month_end(b))) for x, a, b in self.spans]
+        return self.stock.time_spans
 
     def length_state(self, length: Floats, released: Floats, months: Ints) -> Floats:
         days = np.maximum(month_middle(months) - released, 0)

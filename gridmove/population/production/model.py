@@ -10,7 +10,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridmove._core import validation
-from gridmove._core.calendar import month_dates, month_labels, month_years
+from gridmove._core.calendar import (
+    month_dates,
+    month_ending,
+    month_holding,
+    month_labels,
+    month_years,
+)
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats, Ints
 from gridmove.data.dates.arguments import read_month_range
@@ -381,14 +387,14 @@ def _source(movement: Any) -> tuple[Model, pd.Series, Fit | None]:
             f"movement is a {type(movement).__name__}. Give what gm.fit returns, or a pair "
             "(model, parameters)."
         )
-    model = pair[0].placed()
+    model = pair[0].placed(pair[1])
     return model, pd.Series(validation.as_vector(pair[1], model.names), model.names), fit
 
 
 def _chosen_months(model: Model, effort: Effort, months: Any) -> Ints:
-    fields = [model.field(name) for name in model.field_names]
-    limited: list[Any] = [effort, *(field for field in fields if field.first_month is not None)]
-    first, last = max(x.first_month for x in limited), min(x.last_month for x in limited)
+    spans = [x.span for x in (effort, *map(model.field, model.field_names)) if x.span is not None]
+    starts, ends = zip(*spans, strict=True)
+    first, last = int(month_holding(max(starts))), int(month_ending(min(ends)))
     if first > last:
         raise InputError(f"{effort.source} and the model's fields have no month in common.")
     if months is None:
