@@ -11,7 +11,15 @@ from gridmove.data.dates.parser import month_label
 from gridmove.errors import InputError
 from gridmove.plot import canvas
 from gridmove.plot.basemap import map_legend, shade
-from gridmove.plot.report.sections import Block, Caution, Folded, Picture, Section, Table, section
+from gridmove.plot.report.sections import (
+    Block,
+    Caution,
+    Folded,
+    Picture,
+    ReportTable,
+    Section,
+    section,
+)
 from gridmove.population.abundance.biomass import Biomass
 
 _TITLES = {"smoother": "Smoothed Baranov biomass", "petersen": "Spatial Petersen estimate"}
@@ -123,12 +131,12 @@ def _section(result: Biomass) -> Section:
     average = f"Mean totals in {result.units}, with 95% intervals and the share never observed."
     blocks: list[Block] = [_PREMISES[result.method], *map(Caution, result.notes)]
     blocks += [
-        Table(result.average().reset_index(), average),
+        ReportTable(result.average().reset_index(), average),
         Picture(partial(biomass, result), "Totals by month, with 95% intervals.", wide=True),
         Picture(partial(biomass_map, result), "Median biomass, averaged over the months."),
         Picture(
             partial(biomass_map, result, show="log_se"), "Its uncertainty in one month, on average."
         ),
-        Folded("Parameters", [Table(result.parameters.reset_index())]),
+        Folded("Parameters", [ReportTable(result.parameters.reset_index())]),
     ]
     return Section(_TITLES[result.method], blocks)

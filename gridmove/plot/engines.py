@@ -13,7 +13,7 @@ from gridmove.inference.diagnostics.cross_check import CrossCheck
 from gridmove.plot import canvas
 from gridmove.plot.basemap import Frame, colour_bar
 from gridmove.plot.curves import preference_label
-from gridmove.plot.report.sections import Block, Caution, Picture, Section, Table, section
+from gridmove.plot.report.sections import Block, Caution, Picture, ReportTable, Section, section
 from gridmove.stats.uncertainty import Z95
 
 _ENGINES = {"grid": "grid", "kalman": "Kalman filter"}
@@ -112,7 +112,7 @@ def _(check: CrossCheck) -> Section:
         "The model was estimated in two ways. The grid follows the whole distribution of each "
         "release. The Kalman filter follows only its centre and spread, and sees no coast.",
         *(check.findings if check.agree else [Caution(check.findings[0]), *check.findings[1:]]),
-        Table(
+        ReportTable(
             table.reset_index().set_axis(["Parameter", *headings], axis=1),
             "Estimates with their standard errors. The last column counts the grid's errors.",
         ),

@@ -13,7 +13,7 @@ from matplotlib.image import imread
 import gridmove as gm
 from gridmove.plot.report import page
 from gridmove.plot.report.meanings import main_estimates, meanings, preferences
-from gridmove.plot.report.sections import Caution, Folded, Picture, Section, Table, section
+from gridmove.plot.report.sections import Caution, Folded, Picture, ReportTable, Section, section
 from tests.plot.drawn import (
     KM_PER_DEGREE,
     ODD,
@@ -143,7 +143,7 @@ def test_any_type_can_register_a_section_whose_text_is_escaped():
         blocks = [
             text,
             Caution(text),
-            Table(pd.DataFrame({text: [text]}), text),
+            ReportTable(pd.DataFrame({text: [text]}), text),
             Picture(refuse, ""),
         ]
         return Section(

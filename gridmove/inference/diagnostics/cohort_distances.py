@@ -13,9 +13,6 @@ from scipy.special import ndtr
 from gridmove._core.calendar import (
     DAYS_PER_YEAR,
     datetimes,
-    month_ending,
-    month_holding,
-    month_start,
 )
 from gridmove._core.types import Floats
 from gridmove.likelihood.kalman.paths import into_cells
@@ -24,6 +21,7 @@ from gridmove.likelihood.observations.cohorts import find_cohorts
 from gridmove.likelihood.observations.sorted_tags import SortedTags
 from gridmove.likelihood.observations.sorted_tracks import SortedTracks
 from gridmove.model.model import Model
+from gridmove.model.rates.generator import build_generator
 from gridmove.propagation.multiply import expm_multiply
 from gridmove.space.grid import Grid
 
@@ -48,19 +46,19 @@ def cohort_distances(kalman: Objective, grid_theta: Floats, kalman_theta: Floats
     own, same = (engine.moments(theta, *columns, until) for theta in (kalman_theta, grid_theta))
 
     @cache
-    def generator(month: int, length: float) -> sparse.csr_array:
+    def generator(layer: int, length: float) -> sparse.csr_array:
         theta, n = grid_theta[: len(model.names)], grid.n_cells
-        return model.generator(theta, month, length if model.uses_length else None)[:n, :n]
+        return build_generator(model, theta, layer, length)[:n, :n]
 
     rows = []
     for j, (x, y, time, length) in enumerate(zip(*columns, strict=True)):
         origin = int(table["cell"][j])
         p = 1.0 * (np.arange(grid.n_cells) == origin)
-        months = np.arange(int(month_holding(time)), int(month_ending(until[j])) + 1)
-        edges = [time, *month_start(months[1:]), until[j]]
-        lengths = model.length_state(np.array(length), np.array(time), months)
-        for month, state, (a, b) in zip(months, lengths, pairwise(edges), strict=False):
-            p = expm_multiply(generator(month, state), p, (b - a) / DAYS_PER_YEAR, "uniformization")
+        layers = model.timeline.between(time, until[j])
+        edges = [time, *model.timeline.start(layers[1:]), until[j]]
+        lengths = model.length_state(np.array(length), np.array(time), layers)
+        for layer, state, (a, b) in zip(layers, lengths, pairwise(edges), strict=False):
+            p = expm_multiply(generator(layer, state), p, (b - a) / DAYS_PER_YEAR, "uniformization")
             p /= p.sum()
         mean, variance = same[0][j], same[1][j]
         q, theirs = _normal(grid, mean, variance), _normal(grid, own[0][j], own[1][j])

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
 from gridmove.errors import InputError, ParameterError
-from gridmove.plot.report.sections import Block, Caution, Folded, Picture, Section, Table
+from gridmove.plot.report.sections import Block, Caution, Folded, Picture, ReportTable, Section
 
 # What a fit that is sound otherwise may be unable to give. The page says so in its place.
 REFUSALS = (InputError, ParameterError, MemoryError)
@@ -98,7 +98,7 @@ def _block(block: Block) -> str:
     match block:
         case Picture():
             return _picture(block)
-        case Table():
+        case ReportTable():
             return _table(block)
         case Caution(text):
             return f'<p class="caution">{escape(text)}</p>'
@@ -143,7 +143,7 @@ def _png(ax: Axes, width: float, height: float) -> bytes:
     return file.getvalue()
 
 
-def _table(table: Table) -> str:
+def _table(table: ReportTable) -> str:
     columns = [[rounded(x) for x in column] for _, column in table.frame.items()]
     kinds = [' class="number"' * all(map(_NUMERIC.fullmatch, column)) for column in columns]
 

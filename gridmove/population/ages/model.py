@@ -103,6 +103,7 @@ class AgeModel:
         groups = [part for use in fishery.uses for part in use.groups.parts]
         options = {
             "Schooling": model.schooling,
+            "reporting rates or deaths from tagging": fishery.reports,
             "terms in natural=": fishery.natural_terms,
             "other_fleets='estimate'": fishery.other is not None,
             "penalised terms, such as Surface": model.penalties,
