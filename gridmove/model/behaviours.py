@@ -15,19 +15,17 @@ def reordered(model: Structure, theta: Floats) -> Floats:
     speeds = np.append(0.0, theta[model.places(model.diffusion_names(own))])
     order = np.argsort(-speeds, kind="stable")
 
-    def rebase(names: list[str]) -> float:
-        """Reorder differences from the first behaviour, and return the new first's old one."""
-        values = np.append(0.0, theta[model.places(names)])[order]
-        new[model.places(names)] = values[1:] - values[0]
-        return float(values[0])
-
     for use in model.uses:
-        if use.term == own:
-            new[model.places(_levels(model, use))] += rebase(use.names)
-        elif own in use.groups.parts:
-            places = model.places(use.names).reshape(*(x.count for x in use.groups.parts), -1)
-            new[places] = theta[places.take(order, use.groups.parts.index(own))]
-    rebase(own.start_names)
+        if own in (parts := use.groups.parts):
+            places = model.places(use.names)
+            values = np.append([0.0] * use.pinned, theta[places])
+            values = values.reshape(*(x.count for x in parts), -1).take(order, parts.index(own))
+            base = values.flat[0] if use.pinned else 0.0
+            new[places] = values.ravel()[use.pinned :] - base
+            if use.pinned:
+                new[model.places(_levels(model, use))] += base
+    logits = model.log_shares(theta)[order]
+    new[model.places(own.start_names)] = logits[1:] - logits[0]
     logs = own.matrix(theta[model.places(own.switch_names)])[np.ix_(order, order)]
     new[model.places(own.switch_names)] = [logs[pair] for pair in own.pairs]
     return new

@@ -126,7 +126,7 @@ class Mortality:
             > 1
         ):
             raise InputError(f"natural has both {curves[0]} and {curves[1]}. Keep one of them.")
-        checked_terms(self.natural_terms, "natural")
+        _ = self.natural_terms  # refuses what cannot stand there
         if not isinstance(self.conditional, bool | np.bool_):
             raise InputError(f"conditional is {self.conditional!r}. Give True or False.")
         settle = self.__dict__.update
@@ -230,10 +230,11 @@ class Mortality:
         """The curve of M at length, if it has one."""
         return next((x for x in validation.listed(self.natural) if isinstance(x, Natural)), None)
 
-    @property
+    @cached_property
     def natural_terms(self) -> tuple[Term, ...]:
         """The terms that add to log M."""
-        return tuple(x for x in validation.listed(self.natural) if not isinstance(x, Natural))
+        others = [x for x in validation.listed(self.natural) if not isinstance(x, Natural)]
+        return checked_terms(others, "natural")
 
     @cached_property
     def uses(self) -> list[Use]:

@@ -23,7 +23,7 @@ from gridmove.model.schooling import Schooling
 from gridmove.model.terms.base import Term, checked_basis
 from gridmove.model.terms.catchability import EffortSpline, Power, Trend
 from gridmove.model.terms.drift import Anisotropy, Currents, Drift
-from gridmove.model.terms.groups import Behaviours, Seasons
+from gridmove.model.terms.groups import Behaviours, Crossed, Seasons
 from gridmove.model.terms.regions import Regions
 from gridmove.model.terms.saved import SavedTerm
 from gridmove.model.terms.splines import Spline
@@ -54,6 +54,8 @@ def to_settings(value: Any) -> Any:
         return {"type": type(value).__name__}
     if isinstance(model := value, Model):
         value = model.with_terms(lambda use: _tabulated(model, use))
+    if isinstance(value, Crossed):
+        return to_settings(value.parts)
     if type(value) in _STORED.values():
         keywords = _keywords(value)
         return {"type": type(value).__name__} | {k: to_settings(x) for k, x in keywords.items()}
@@ -98,13 +100,14 @@ def _keywords(part: Any) -> dict[str, Any]:
 
 def _tabulated(model: Model, use: Use) -> Term:
     """Return a term of the user's as the table that a file holds."""
-    if type(term := use.term) in _STORED.values():
-        return term
+    term = use.term
     if any(type(part) not in PARTS.values() for part in use.groups.parts):
         raise InputError(
             f"{type(term).__name__} has groups of your own class, which cannot be saved. Subclass "
             "gm.Term, with a parameter for each group."
         )
+    if type(term) in (*_STORED.values(), Crossed):
+        return term
     spans = [span for _, *span in model.time_spans] or [month_start(month_number(_ANY_STUDY))]
     layers = model.timeline.between(max(x[0] for x in spans), min(x[1] for x in spans))
     keywords: dict[str, Any] | None = _keywords(term)

@@ -62,6 +62,7 @@ class Crossed(Grouping):
     """Every combination of the groups of several groupings. The last varies fastest."""
 
     parts: tuple[Grouping, ...] = ()
+    label: ClassVar[str] = "groups"
 
     def words(self) -> list[str]:
         """Return each combination in words."""
@@ -90,7 +91,7 @@ def checked_by(by: Any) -> Any:
     """Return a value of ``by=`` as None, one grouping or a tuple of them."""
     parts = validation.listed(by)
     for part in parts:
-        if not isinstance(part, Grouping):
+        if not isinstance(part, Grouping) or isinstance(part, Crossed):
             raise InputError(
                 f"by is {validation.kind_of(part)}, which is not supported there. Give "
                 "gm.Seasons(...), gm.LengthClasses(...), gm.Regions(...), gm.Behaviours(...) or a "
@@ -104,6 +105,8 @@ def checked_by(by: Any) -> Any:
 
 def grouping_of(term: Term) -> Crossed:
     """Return the groups that have their own copies of a term's parameters."""
+    if isinstance(term, Crossed):
+        return term
     by = term if isinstance(term, Grouping) else checked_by(getattr(term, "by", None))
     return Crossed(validation.listed(by))
 

@@ -8,7 +8,7 @@ from typing import Any
 from gridmove._core import validation
 from gridmove.errors import InputError
 from gridmove.model.terms.base import Term
-from gridmove.model.terms.groups import Crossed, Grouping, grouping_of
+from gridmove.model.terms.groups import Crossed, Grouping, checked_by, grouping_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +63,15 @@ Swap = Callable[[Use], Term]
 
 
 def checked_terms(given: Any, keyword: str) -> tuple[Term, ...]:
-    """Return nothing, a term or a list of terms as a tuple, if each can stand there."""
-    for term in (terms := validation.listed(given)):
+    """Return nothing, a term or a list of terms as a tuple, if each can stand there.
+
+    A list within the list crosses its groupings, as in ``by=``.
+    """
+    terms = tuple(
+        Crossed(validation.listed(checked_by(x))) if isinstance(x, list | tuple) else x
+        for x in validation.listed(given)
+    )
+    for term in terms:
         if not isinstance(term, Term):
             raise InputError(
                 f"{keyword} is {validation.kind_of(term)}, which is not supported there. Give a "

@@ -44,7 +44,7 @@ def rich(**changes):
         diffusion=[MOODS, AREAS, gm.Spline("sst", [22, 28], times="uo"), gm.Anisotropy()],
         advection=[gm.Currents("uo", "vo", by=MOODS), gm.Drift(by=[AREAS, HALVES]), gm.Surface(3)],
         mortality=gm.Mortality(
-            EFFORT, catchability=[MOODS, gm.Surface(4, by=HALVES)], natural=[AREAS, MOODS]
+            EFFORT, catchability=[MOODS, gm.Surface(4, by=HALVES)], natural=[[AREAS, MOODS]]
         ),
     )
     return gm.Model(GRID, FIELDS, **(terms | changes))
@@ -61,6 +61,14 @@ def test_crossed_groups_each_take_their_own_parameter():
             a, b = (p[f"drift.{way}.region[{name}].season[{season}]"] for name in "AB")
             assert drift == pytest.approx(np.where(EAST, b, a))
     assert model.descriptions["log_diffusion.season[1]"].endswith("Jan to Jun to Jul to Dec")
+
+
+def test_a_list_within_a_list_frees_every_combination():
+    model = gm.Model(GRID, diffusion=[[AREAS, HALVES]])
+    p = values(model)
+    west, east = (p[f"log_diffusion.region[{name}].season[1]"] for name in "AB")
+    found = np.log(maps(model, p, AUGUST)["diffusion"])
+    assert len(p) == 4 and found == pytest.approx(p["log_diffusion"] + np.where(EAST, east, west))
 
 
 def test_splines_of_latitude_and_scaled_by_a_field():
