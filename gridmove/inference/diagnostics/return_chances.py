@@ -112,6 +112,17 @@ class ReturnChances:
         """Return the calendar months since each of a stage's cohorts was released."""
         return self.tags.model.timeline.month(stage.layer) - self._first[stage.groups]
 
+    def reported_catch(self, stage: Stage) -> Floats:
+        """Return the F per day that gives a usable report, as (groups, fleets, states)."""
+        model, c = self.tags.model, stage.groups
+        catch = stage.catch * self.reported[c, :, None]
+        if model.mortality and (reports := model.mortality.reports):
+            params = dict(zip(model.names, self._theta, strict=True))
+            when = np.full(len(c), model.timeline.middle(stage.layer))
+            rates, survival = reports.chances(params, self.cohorts.batch[c], when)
+            catch *= np.tile(rates.swapaxes(0, 1) * survival[:, None, None], model.n_behaviours)
+        return catch
+
     def add(self, stage: Stage, more: Readings | None = None) -> tuple[Floats, Floats]:
         """Add a stage's returns. Give back `more` readings, and the reported F per day."""
         c, model = stage.groups, self.tags.model
@@ -126,7 +137,7 @@ class ReturnChances:
         ]
         maps = stage.read(*map(np.concatenate, zip(*wanted, strict=True)))
         later, early, after, rest = np.split(maps, np.cumsum([len(c), len(mixing), len(cut)]))
-        catch = stage.catch * self.reported[c, :, None]
+        catch = self.reported_catch(stage)
         by_fleet = np.einsum("gfs,gs->gf", catch, later)
         self.by_fleet[c] += by_fleet
         self.by_month[c, self.age(stage)] += by_fleet.sum(axis=1)

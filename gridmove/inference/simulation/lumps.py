@@ -158,7 +158,7 @@ def _days(chances: ReturnChances, tags: Returns, random: Generator) -> Floats:
         groups, own = np.unique(place[cohort[j]], return_inverse=True)
         start = np.maximum(opens[j[0]] + day, cohorts.window[stage.groups[groups], None])
         spent = stage.read(groups[:, None], start, opens[j[0]] + day + 1)
-        spent, catch = spent.reshape(*start.shape, -1), stage.catch[groups]
+        spent, catch = spent.reshape(*start.shape, -1), chances.reported_catch(stage)[groups]
         for f in np.unique(fleet[j]):
             caught, k = by_cell(model, spent * catch[:, None, f]), fleet[j] == f
             weights[j[k]] += (

@@ -15,7 +15,7 @@ from gridmove.inference.diagnostics.releases import Lumpiness
 from gridmove.inference.diagnostics.return_chances import tag_losses
 from gridmove.inference.simulation.lumps import Returns, in_lumps
 from gridmove.inference.simulation.walkers import Schools, Walk
-from gridmove.likelihood.grid.plan import ranges
+from gridmove.likelihood.grid.plan import distinct_rows, ranges
 from gridmove.likelihood.observations.sorted_tags import SortedTags
 from gridmove.model.model import Model
 from gridmove.propagation.schedule import NONE, Table
@@ -181,15 +181,20 @@ def _positions(
     return (lon + 180) % 360 - 180, np.clip(lat, -90, 90)
 
 
-def _release_columns(table: pd.DataFrame) -> pd.DataFrame:
+def _release_columns(releases: SortedTags) -> pd.DataFrame:
+    table, mortality = releases.tags.table, releases.model.mortality
     start, end = (
         table[name].to_numpy().astype("M8[s]") for name in ("release_start", "release_end")
     )
     date = np.where(start == end, start.astype(str), start.astype("M8[D]").astype(str))
     date = np.where(table["release_monthly"], month_labels(months_of(start)), date)
+    if (long := end - start > np.timedelta64(31, "D")).any():
+        date = np.where(long, pd.PeriodIndex(start, freq="Q").strftime("%Y-Q%q"), date)
     kept = ["release_lon", "release_lat"]
     kept += ["release_length"] * bool(table["release_length"].notna().any())
     kept += ["programme"] * bool((table["programme"] != "").any())
+    if mortality and (by := mortality.tagging_deaths_by) in table and by != "programme":
+        kept.append(by)
     return pd.concat([pd.Series(date, table.index, name="release_date"), table[kept]], axis=1)
 
 
@@ -210,7 +215,15 @@ def _independent(
     else:
         fleet, by_fleet = seen["fleet"], model.mortality.loss_by == "fleet"
         group = fleet if by_fleet else releases.programme[row[seen["school"]]]
-        events = np.flatnonzero(random.random(seen.size) >= tag_losses(model, walk.theta)[group])
+        lost = tag_losses(model, walk.theta)[group]
+        if reports := model.mortality.reports:
+            # A fish that died of tagging is as one whose tag is never reported.
+            chance = np.exp(reports.logs(walk.theta[model.places(reports.names)])[0])
+            batch, layer = releases.batch[row[seen["school"]]], model.timeline.holding(seen["time"])
+            first, pair = distinct_rows(batch, layer)
+            rate, survival = reports.places(batch[first], seen["time"][first])
+            lost = 1 - (1 - lost) * chance[rate[fleet, pair, seen["cell"]]] * chance[survival[pair]]
+        events = np.flatnonzero(random.random(seen.size) >= lost)
     found = Returns(row[seen["school"]], seen["time"], seen["x"], seen["y"], seen["cell"], fleet)
     return found.take(events)
 
@@ -235,7 +248,7 @@ def _tags(
     sd = model.recapture_sd
     sd = np.exp(values["log_recapture_sd"]) if isinstance(sd, Estimated) else sd
     lon, lat = _positions(walk, seen.x, seen.y, seen.cell, sd)
-    found, start = seen.row, _release_columns(releases.tags.table)
+    found, start = seen.row, _release_columns(releases)
     date = np.floor(seen.time).astype(np.int64).astype("M8[D]").astype(str)
     recaptures = start.iloc[found].assign(
         count=1, recapture_date=date, recapture_lon=lon, recapture_lat=lat, **fleets

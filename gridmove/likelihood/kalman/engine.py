@@ -74,6 +74,11 @@ class KalmanEngine:
                 "Terms in natural mortality are not supported with engine='kalman'. Use "
                 "engine='grid', or give natural= only a curve of length."
             )
+        if model.schooling or (model.mortality and model.mortality.reports):
+            raise InputError(
+                "Schooling, reporting and tagging_deaths are not supported with engine='kalman'. "
+                "Use engine='grid'."
+            )
         if data.tags:
             tags = TagBatches(layout, data.tags)
             require_memory(40 * tags.steps, f"Following tags for {tags.steps:,.0f} days", _SMALLER)

@@ -11,7 +11,7 @@ from gridmove.propagation.schedule import NONE
 
 
 class Cohorts(NamedTuple):
-    """Fish that share a release, a length history and a programme. Times are in days."""
+    """Fish that share a release, a length history and their reporting. Times are in days."""
 
     of_row: Ints  # NONE for rows that are left out
     release: Ints  # the number of its cell and time
@@ -21,6 +21,7 @@ class Cohorts(NamedTuple):
     horizon: Floats
     length: Floats  # at release, of one of its fish
     programme: Ints
+    batch: Ints  # of `Mortality.reports`
     at_large: Floats  # fish that outlasted the mixing window or were never reported
     unreported: Floats
 
@@ -37,7 +38,7 @@ class Recaptures(NamedTuple):
 def find_cohorts(tags: SortedTags) -> Cohorts:
     """Group the rows into cohorts, in order of time."""
     rows = np.flatnonzero(tags.inside)
-    keys = (tags.release, tags.window, tags.history, tags.programme)
+    keys = (tags.release, tags.window, tags.history, tags.programme, tags.batch)
     first, number = distinct_rows(*(key[rows] for key in keys))
     of_row = np.full(len(tags.cell), NONE)
     of_row[rows] = number

@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from gridmove._core.calendar import datetimes, month_holding, month_labels
 from gridmove._core.types import Floats, Ints
+from gridmove._core.wording import respelt
 from gridmove.errors import InputError
+from gridmove.likelihood.observations.audit import Notes
 from gridmove.model.model import Model
 from gridmove.model.rates.losses import ALL_FLEETS
 
@@ -18,7 +20,9 @@ def inputs_end(model: Model) -> float:
     return min((end for _, _, end in model.time_spans), default=np.inf)
 
 
-def fleet_numbers(model: Model, names: pd.Series) -> tuple[Ints, NDArray[np.bool_]]:
+def fleet_numbers(
+    model: Model, names: pd.Series, notes: Notes | None = None
+) -> tuple[Ints, NDArray[np.bool_]]:
     """Return each fleet's number, or ALL_FLEETS, and whether it is named but not in the model.
 
     With `other_fleets="estimate"`, a fleet with no effort has the number of "other".
@@ -28,7 +32,12 @@ def fleet_numbers(model: Model, names: pd.Series) -> tuple[Ints, NDArray[np.bool
     codes, distinct = pd.factorize(names)
     known = {fleet: j for j, fleet in enumerate(mortality.fleets)} | {"": ALL_FLEETS}
     rest = ALL_FLEETS if mortality.other is None else mortality.other
-    numbers = np.array([known.get(mortality.pooled.get(n, n), rest) for n in distinct])[codes]
+    typed = respelt(distinct, [*mortality.fleets, *mortality.pooled])
+    if notes is not None and typed:
+        pairs = ", ".join(f"{a!r} as {b!r}" for a, b in typed.items())
+        notes.add(names.isin(list(typed)).to_numpy(), f"fleets taken to be the effort's: {pairs}")
+    spelt = [typed.get(name, name) for name in distinct]
+    numbers = np.array([known.get(mortality.pooled.get(n, n), rest) for n in spelt])[codes]
     return numbers, (numbers < 0) & np.asarray(distinct != "")[codes]
 
 
@@ -55,6 +64,12 @@ def check_covered(
                 f"{name_rows(beyond)}: the field {name!r} does not cover the places of these "
                 f"{what}. Use a wider field, or a smaller grid."
             )
+
+
+def land_advice(on_land: NDArray[np.bool_]) -> str:
+    """Return a sentence to add to a message, if most of some positions are on the grid's land."""
+    advice = " Most are on land: for an animal that crosses land, make the grid with land=None."
+    return advice * bool(on_land.mean() > 0.5)
 
 
 def day_label(time: float) -> str:

@@ -27,12 +27,15 @@ from gridmove.likelihood.observations.coverage import (
     day_label,
     fleet_numbers,
     inputs_end,
+    land_advice,
 )
 from gridmove.likelihood.observations.lengths import length_histories, usable_lengths
 from gridmove.model.model import Model
 from gridmove.propagation.schedule import NONE
 from gridmove.space.distance import great_circle_km
 from gridmove.stats.priors import Estimated
+
+_HALF_A_MONTH = 16  # days
 
 
 class SortedTags:
@@ -53,6 +56,8 @@ class SortedTags:
     length, history, programme : numpy.ndarray
         Its release length, the number of its length history, and the place of its programme in
         `Mortality.losses`. Each is 0 where the model has no use for it.
+    batch : numpy.ndarray
+        Its batch in `Mortality.reports`, or 0.
     caught_cell, fleet, start, end : numpy.ndarray
         Its recapture. The cell and fleet are -1 if missing. The interval is cut and filled in.
         A return by the fleet "other" has no cell, since its position is summed over.
@@ -76,6 +81,7 @@ class SortedTags:
                 f"No release in {tags.source} is on the grid's sea cells, which span longitude "
                 f"{grid.lon.min():g} to {grid.lon.max():g} and latitude {grid.lat.min():g} to "
                 f"{grid.lat.max():g}. Check the signs and order of lon and lat."
+                + land_advice(self._release.on_land)
             )
         if until is None:
             until = model.mortality.returns_end if model.mortality else np.inf
@@ -97,7 +103,9 @@ class SortedTags:
             monthly = table["release_monthly"].to_numpy()
             window = np.where(monthly, month_end(month_ending(window)), window)
         self.window: Floats = np.minimum(window, self.horizon)
-        self.programme = self._programmes()
+        self.programme, self.batch = self._programmes(), np.zeros(len(table), dtype=np.int64)
+        if model.mortality and (reports := model.mortality.reports):
+            self.batch = reports.batches(table, self.inside, tags.name_rows)
 
         self._verdicts = self._classify()
         candidates = Candidates(tags, self._verdicts, self._notes)
@@ -136,8 +144,8 @@ class SortedTags:
         too_fast = np.zeros(len(table), dtype=bool)
         if model.max_speed is not None:
             km = great_circle_km(table["release_lon"], table["release_lat"], lon, lat)
-            too_fast = km > model.max_speed * (end - self.time)
-        self.fleet, strange = fleet_numbers(model, table["fleet"])
+            too_fast = (km > model.max_speed * (end - self.time)) & (end > self.time)
+        self.fleet, strange = fleet_numbers(model, table["fleet"], self._notes)
         other = self.fleet == (model.mortality and model.mortality.other)
         lon, lat = np.where(other, np.nan, [lon, lat])
         anywhere = grid.locate(lon, lat)
@@ -159,14 +167,17 @@ class SortedTags:
         cut_off = (anywhere.cell >= 0) & (self.caught_cell < 0) & exact
         mixing = (start < self.window) & (model.mixing_days > 0)
         # These would not have been used however well they were recorded.
-        self._unwanted = strange | (mixing & (end > self.time))
+        opens = days(table["release_start"])
+        self._unwanted = strange | (mixing & (end > opens))
+        # A release dated by quarter may well have come before the quarter's middle.
+        early_start = mixing & (self.time - opens > _HALF_A_MONTH)
         verdicts = Verdicts(
             ("left out", "the count is 0", self.count == 0),
             ("left out", "released outside the grid", self._release.outside),
             ("left out", "released on land, too far from a sea cell", self.cell < 0),
             ("left out", "released after returns_until", self._too_late),
             ("not recovered", "never reported", ~table["recovered"].to_numpy()),
-            ("excluded", BEFORE_RELEASE, end <= self.time),
+            ("excluded", BEFORE_RELEASE, end <= np.where(early_start, opens, self.time)),
             ("excluded", "faster than max_speed", too_fast),
             ("early", "recaptured in the mixing window", mixing),
             ("censored", "recaptured at or after the horizon", start >= horizon),
@@ -254,7 +265,7 @@ class SortedTags:
         lead = self.lead[used]
         single = np.isnan(self.tags.table["candidate_weight"].to_numpy()[used]) & ~self.vague[used]
         story = [self.release, self.window, self.history, self.programme, self.start, self.end]
-        story += [self.caught_cell, self.fleet]
+        story += [self.caught_cell, self.fleet, self.batch]
         return used, distinct_rows(*(x[lead] for x in story), np.where(single, NONE, lead))[1]
 
     def alike(self, rows: Ints) -> Ints:

@@ -12,7 +12,12 @@ from gridmove.errors import GridmoveWarning, InputError
 from gridmove.likelihood.grid.plan import distinct_rows
 from gridmove.likelihood.grid.windows import grid_sd, near_grid
 from gridmove.likelihood.observations.audit import Notes, Verdicts
-from gridmove.likelihood.observations.coverage import check_covered, fleet_numbers, inputs_end
+from gridmove.likelihood.observations.coverage import (
+    check_covered,
+    fleet_numbers,
+    inputs_end,
+    land_advice,
+)
 from gridmove.likelihood.observations.lengths import length_histories, usable_lengths
 from gridmove.model.model import Model
 from gridmove.propagation.schedule import NONE
@@ -63,7 +68,7 @@ class SortedTracks:
         check_covered(model, time, cell, is_first & ~away, "tracks", tracks.name_rows)
         alone = np.bincount(track, kept & (time > time[head]))[track] == 0
 
-        fleet, strange = fleet_numbers(model, table["fleet"])
+        fleet, strange = fleet_numbers(model, table["fleet"], self._notes)
         caught = table["recaptured"].to_numpy() & is_last & (model.mortality is not None)
         self._verdicts = Verdicts(
             ("left out", "its track starts outside the grid or on land", origin < 0),
@@ -85,11 +90,13 @@ class SortedTracks:
             raise InputError(
                 f"{tracks.source} has no track with two fixes on the grid's sea cells and in the "
                 "time of the fields. Check the signs and order of lon and lat, or widen the grid."
+                + land_advice(self._located.on_land)
             )
         if not used.all():
             warnings.warn(
                 f"{tracks.name_rows(~used)}: these fixes cannot be used, and audit.tracks says "
-                "why. Leaving out a fish's farthest fixes makes it seem slower: widen the grid.",
+                "why. Leaving out a fish's farthest fixes makes it seem slower: widen the grid."
+                + land_advice(self._located.on_land[~used]),
                 GridmoveWarning,
                 stacklevel=4,
             )
