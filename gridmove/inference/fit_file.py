@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -69,7 +70,7 @@ def read(
                 f"{path} has format version {found}, and this gridmove reads up to "
                 f"{kind.version}. Upgrade gridmove."
             )
-        if not intact and (fault := _fault(path, groups[""])):
+        if not intact and (fault := _fault(path, groups)):
             raise _damaged(path, fault)
         return restore(groups)
     except InputError:
@@ -98,13 +99,32 @@ def _damaged(path: Path, fault: str) -> InputError:
     )
 
 
-def _fault(path: Path, root: xr.Dataset) -> str | None:
+def _fault(path: Path, groups: dict[str, xr.Dataset]) -> str | None:
     """Return what is wrong with a file that has no checksum of its bytes, if anything."""
+    root = groups[""]
     if checksums.ATTRIBUTE in root.attrs:
         with _NETCDF:
             same = checksums.content_digest(path) == root.attrs[checksums.ATTRIBUTE]
         return None if same else "its checksum does not match"
-    return _contradiction(root) if root.attrs["format_version"] == 1 else "its checksum is missing"
+    if root.attrs["format_version"] != 1:
+        return "its checksum is missing"
+    return _blank(groups) or _contradiction(root)
+
+
+def _blank(groups: dict[str, xr.Dataset]) -> str | None:
+    """Find an array of format 1 whose index is damaged, for which NetCDF gives its fill value."""
+    for label, group in groups.items():
+        for name, variable in group.data_vars.items():
+            values = variable.to_numpy()
+            if values.dtype.kind == "i":
+                lost = values == netCDF4.default_fillvals[values.dtype.str[1:]]
+            elif values.dtype.kind == "f" and label in ("fields", "grid"):  # these have no gaps
+                lost = np.isnan(values)
+            else:
+                continue
+            if values.size > 1 and lost.all():
+                return f"the values of {label}/{name} are lost"
+    return None
 
 
 def _contradiction(root: xr.Dataset) -> str | None:

@@ -7,6 +7,7 @@ import struct
 from pathlib import Path
 
 import netCDF4
+import numpy as np
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -54,6 +55,14 @@ def test_a_damaged_estimate_or_variance_is_noticed(fit, saved, tmp_path, new, by
         place = source.read_bytes().index(struct.pack("<d", value)) + byte
         with pytest.raises(gm.InputError, match="damaged"):
             gm.load_fit(flipped(source, tmp_path / "bad.nc", place))
+
+
+@pytest.mark.parametrize("name", ["grid/open_x", "fields/fields_0", "tags/tags_0"])
+def test_an_array_that_format_1_has_lost_is_noticed(tmp_path, name):
+    with netCDF4.Dataset(path := shutil.copy(OLD, tmp_path), "a") as file:
+        file[name][...] = np.ma.masked
+    with pytest.raises(gm.InputError, match=f"{name} are lost"):
+        gm.load_fit(path)
 
 
 def test_a_copy_laid_out_anew_opens_but_one_with_other_content_does_not(fit, saved, tmp_path):
