@@ -14,7 +14,8 @@ from scipy import sparse
 from gridmove._core.types import Floats
 from gridmove.errors import ParameterError
 from gridmove.propagation.cpu.series import Generators, Intervals, Scratch, read_rows, sparse_series
-from gridmove.propagation.cpu.stencil import Inputs, stencil_length
+from gridmove.propagation.cpu.stencil import Inputs
+from gridmove.propagation.cpu.switching import stencil_length
 from gridmove.propagation.lattice import Lattice, links, spread
 from gridmove.propagation.poisson import SMALLEST, count_terms, many_weights
 from gridmove.propagation.simd import WIDTH, aligned_zeros

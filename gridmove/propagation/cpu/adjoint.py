@@ -27,9 +27,9 @@ from gridmove.propagation.cpu.stencil import (
     add_gradient_sums,
     advance,
     drain_sums,
-    drain_switching,
     stretch_of,
 )
+from gridmove.propagation.cpu.switching import drain_switching
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.poisson import instant_weights
 from gridmove.propagation.schedule import NONE, Rates, Schedule

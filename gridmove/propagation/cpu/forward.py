@@ -16,11 +16,11 @@ from gridmove.propagation.cpu.stencil import (
     ALL_TERMS,
     TWO_TERMS,
     Inputs,
-    add_switching,
     advance,
     fill_coefficients,
     stretch_of,
 )
+from gridmove.propagation.cpu.switching import add_switching
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.poisson import SMALLEST, count_terms, instant_weights, probe_weights
 from gridmove.propagation.schedule import NONE, Rates, Schedule

@@ -8,11 +8,11 @@ from gridmove.propagation.compiled import inline, kernel, least, most, pin
 from gridmove.propagation.cpu.stencil import (
     ALL_TERMS,
     Inputs,
-    add_switching,
     advance,
     fill_coefficients,
     stretch_of,
 )
+from gridmove.propagation.cpu.switching import add_switching
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.poisson import count_terms, probe_weights
 from gridmove.propagation.simd import WIDTH, add, fma, load, splat, store

@@ -1,7 +1,6 @@
 """The five-point stencil: the series v, vP, vP^2, ... and the sums that give its gradient.
 
-Coefficients and gradient sums are in blocks of WIDTH slots: east, west, north, south, centre. With
-behaviours, a block for each behaviour and turn (see `lattice.switches`) follows those of the slots.
+Coefficients and gradient sums are in blocks of WIDTH slots: east, west, north, south, centre.
 """
 
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridmove.propagation.compiled import inline, least, most, routine
+from gridmove.propagation.cpu import switching
 from gridmove.propagation.lattice import EAST, NORTH, SOUTH, WEST, Lattice
 from gridmove.propagation.simd import (
     WIDTH,
@@ -51,19 +51,6 @@ class Stretch(NamedTuple):
 
 
 ALL_TERMS, TWO_TERMS = -1, 1
-
-
-def stencil_length(lattice: Lattice) -> int:
-    """Return the length of one operator's coefficients, or of its gradient sums."""
-    return 5 * lattice.size + lattice.behaviours * (lattice.behaviours - 1) * WIDTH
-
-
-@inline
-def _turn(lattice: Lattice, behaviour: int, turn: int) -> tuple[int, int]:
-    """Return the behaviour that a turn leads to, and where its coefficient or its sum is."""
-    count, other = lattice.behaviours, behaviour + turn
-    place = 5 * lattice.size + (behaviour * (count - 1) + turn - 1) * WIDTH
-    return other - count * (other >= count), place
 
 
 @inline
@@ -123,61 +110,29 @@ def fill_coefficients(
             out[at_last + EAST * WIDTH] = moves[WEST, first] * linked[EAST, last] / rate
 
 
-@routine
-def add_switching(
-    lattice: Lattice, switching: NDArray, rate: float, backward: bool, out: NDArray
-) -> None:
-    """Add the switches between behaviours to the P of `fill_coefficients`."""
-    pitch, block = lattice.pitch, lattice.block
-    for own in range(lattice.behaviours if lattice.behaviours > 1 else 0):
-        leaving = 0.0
-        for turn in range(1, lattice.behaviours):
-            other, place = _turn(lattice, own, turn)
-            gain = switching[own, other] if backward else switching[other, own]
-            store(out, place, splat(gain / rate))
-            leaving += switching[own, other] / rate
-        for row in range(1, lattice.n_rows + 1):
-            for column in range(own * block, (own + 1) * block, WIDTH):
-                j = 5 * (row * pitch + column) + 4 * WIDTH
-                store(out, j, larger(sub(load(out, j), splat(leaving)), splat(0.0)))
-
-
 @inline
 def _strip(
-    lattice: Lattice,
     coefficients: NDArray,
     series: NDArray,
     old: int,
     new: int,
     i: int,
     stop: int,
-    own: int,
+    pitch: int,
     source: NDArray,
     source_weight: Any,
     total: NDArray,
     shares: Any,
     sourced: bool,
     totalled: bool,
-    switches: bool,
 ) -> None:
     """Take one step up a strip of columns, with the rows below carried in registers."""
-    pitch, block, count = lattice.pitch, lattice.block, lattice.behaviours
-    other, place = _turn(lattice, own, np.int64(1))
-    across, switched = old + (other - own) * block, load(coefficients, place if switches else 0)
     below, here = load(series, old + i - pitch), load(series, old + i)
     while i < stop:
         above = load(series, old + i + pitch)
         value = mul(load(coefficients, 5 * i + 4 * WIDTH), here)
         if sourced:
             value = fma(source_weight, load(source, i), value)
-        if switches:
-            value = fma(switched, load(series, across + i), value)
-            if count > 2:
-                j = old + i + (2 - count * (own + 2 >= count)) * block
-                value = fma(load(coefficients, place + WIDTH), load(series, j), value)
-            if count > 3:
-                j = old + i + (3 - count * (own + 3 >= count)) * block
-                value = fma(load(coefficients, place + 2 * WIDTH), load(series, j), value)
         value = fma(load(coefficients, 5 * i + SOUTH * WIDTH), below, value)
         value = fma(load(coefficients, 5 * i + EAST * WIDTH), load(series, old + i + 1), value)
         value = fma(load(coefficients, 5 * i + WEST * WIDTH), load(series, old + i - 1), value)
@@ -250,12 +205,12 @@ def advance(
     """
     pitch, size, top, spans = lattice.pitch, lattice.size, lattice.n_rows + 1, lattice.spans
     first, n, done, mask, reading = stretch
-    yes, no = np.bool_(True), np.bool_(False)  # of one type, so that `_strip` is typed once
     if not done:
         _finish_rows(lattice, series, first, np.int64(1), top, inputs, n_inputs, done, reading)
     # A band of rows takes all its steps while it is in the cache, sliding down a row at each.
     # So it never overwrites what the next band needs, even where two rows take turns.
-    band = most(_BAND_SLOTS // pitch, 8)
+    plain = lattice.behaviours == 1
+    band = most(_BAND_SLOTS // pitch, 8 if plain else 4)
     for base in range(1, top + n - 1, band):
         for k in range(most(base - top + 1, 0), least(base + band - 1, n)):
             low, high = most(base - k, 1), least(base + band - k, top)
@@ -265,25 +220,25 @@ def advance(
             if totalled and (reading or not n_inputs):  # both terms are in registers: add the two
                 summing, next_weight = k % 2 == 0, total_weights[term + 1] if k + 1 < n else 0.0
             share = (splat(total_weights[term]), splat(next_weight))
-            own = 0
-            for strip in range(len(spans)):
-                own += strip * WIDTH == (own + 1) * lattice.block
+            if not plain:
+                weights = source_weights[term + 1], total_weights[term], next_weight
+                rows = lattice, coefficients, series, old, new, low, high
+                switching.step_rows(*rows, source, total, weights, sourced, summing)
+            for strip in range(len(spans) if plain else 0):
                 i = most(low, spans[strip, 0]) * pitch + strip * WIDTH
                 stop = least(high, spans[strip, 1]) * pitch
                 if i >= stop:
                     continue
                 # Constant flags give each case a loop with no branch in it.
-                common = lattice, coefficients, series, old, new, i, stop, own, source, gain, total
-                if lattice.behaviours > 1:
-                    _strip(*common, share, sourced, summing, yes)
-                elif sourced and summing:
-                    _strip(*common, share, yes, yes, no)
+                common = (coefficients, series, old, new, i, stop, pitch, source, gain, total)
+                if sourced and summing:
+                    _strip(*common, share, True, True)
                 elif sourced:
-                    _strip(*common, share, yes, no, no)
+                    _strip(*common, share, True, False)
                 elif summing:
-                    _strip(*common, share, no, yes, no)
+                    _strip(*common, share, False, True)
                 else:
-                    _strip(*common, share, no, no, no)
+                    _strip(*common, share, False, False)
             if n_inputs or lattice.ring:
                 _finish_rows(lattice, series, at, low, high, inputs, n_inputs, term + 1, reading)
 
@@ -300,10 +255,12 @@ def add_gradient_sums(
     rounds = -(-n // _SUMS_AT_ONCE)
     for part in range(rounds):
         start, stop = part * n // rounds, (part + 1) * n // rounds
+        if lattice.behaviours > 1:
+            last = values + n - 1 - start
+            switching.add_sums(lattice, series, densities + start, last, stop - start, sums)
+            continue
         for row in range(1, lattice.n_rows + 1):
-            own = 0
             for strip in range(len(spans)):
-                own += strip * WIDTH == (own + 1) * lattice.block
                 if not spans[strip, 0] <= row < spans[strip, 1]:
                     continue
                 i = row * pitch + strip * WIDTH
@@ -323,28 +280,6 @@ def add_gradient_sums(
                 store(sums, 5 * i + 2 * WIDTH, north)
                 store(sums, 5 * i + 3 * WIDTH, south)
                 store(sums, 5 * i + 4 * WIDTH, centre)
-                for turn in range(1, lattice.behaviours):
-                    (other, place), across = _turn(lattice, own, turn), splat(0.0)
-                    for k in range(start, stop):
-                        j = (values + n - 1 - k) * size + i + (other - own) * lattice.block
-                        density = load(series, (densities + k) * size + i)
-                        across = fma(density, load(series, j), across)
-                    store(sums, place, fma(across, load(lattice.occupied, i), load(sums, place)))
-
-
-@routine
-def drain_switching(lattice: Lattice, sums: NDArray, rate: float, d_switching: NDArray) -> None:
-    """Add to the gradient by the rates of switching. This comes before `drain_sums`."""
-    pitch, block = lattice.pitch, lattice.block
-    for own in range(lattice.behaviours if lattice.behaviours > 1 else 0):
-        staying = splat(0.0)
-        for row in range(1, lattice.n_rows + 1):
-            for i in range(row * pitch + own * block, row * pitch + (own + 1) * block, WIDTH):
-                staying = fma(load(sums, 5 * i + 4 * WIDTH), load(lattice.occupied, i), staying)
-        for turn in range(1, lattice.behaviours):
-            other, place = _turn(lattice, own, turn)
-            d_switching[own, other] += lane_sum(sub(load(sums, place), staying)) / rate
-            store(sums, place, splat(0.0))
 
 
 @routine

@@ -21,7 +21,8 @@ from gridmove.propagation.cpu.adjoint import (
     run_task,
 )
 from gridmove.propagation.cpu.forward import Operators, Readings, Work
-from gridmove.propagation.cpu.stencil import Inputs, rate_range, stencil_length
+from gridmove.propagation.cpu.stencil import Inputs, rate_range
+from gridmove.propagation.cpu.switching import stencil_length
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.poisson import SMALLEST, count_terms
 from gridmove.propagation.schedule import NONE, Rates, Schedule, owners
