@@ -86,9 +86,15 @@ def main(arguments: list[str] | None = None) -> None:
         for name, model in candidates(plain).items()
         if options.models is None or name in ("plain", *options.models)
     }
+    base = found["plain"]
     rows = [
-        [name, x["parameters"], found["plain"]["aic"] - x["aic"]]
-        + [found["plain"]["held_out"] - x["held_out"], str(x["converged"]), x["seconds"]]
+        [
+            name,
+            x["parameters"],
+            *(base[k] - x[k] for k in ("aic", "held_out")),
+            str(x["converged"]),
+            x["seconds"],
+        ]
         for name, x in found.items()
     ]
     columns = ["model", "parameters", "gain in AIC", "held-out gain a tag", "converged", "seconds"]

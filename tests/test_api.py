@@ -11,12 +11,6 @@ from tests.api import surface
 from tests.studies import quietly
 
 RELEASED = json.loads((Path(__file__).parent / "api" / "released.json").read_text())
-# Members without an underscore that only the package itself used, as "Class.member". One that the
-# release's manual, notebooks or class docstring names cannot be listed.
-WITHDRAWN = {
-    "Model.length_state",
-    "Mortality.intensity",
-}
 # Defaults that changed because the old ones gave wrong results. Each old value keeps its meaning.
 CORRECTED = {
     "gridmove.population.assign_origin": ["ratio=None"],
@@ -89,8 +83,6 @@ def class_faults(label, old, kind):
         faults.append(f"{label} no longer unpacks as {old['order']}")
     for name, arguments in old["members"].items():
         where = f"{label}.{name}"
-        if where in WITHDRAWN and name not in old["documented"]:
-            continue
         if name not in new["members"]:
             faults.append(f"{where} is gone")
         elif (arguments is None) != (new["members"][name] is None):

@@ -283,12 +283,12 @@ class Mortality:
         names += [name for name, value in settings.items() if isinstance(value, Estimated)]
         return names + (self.reports.names if self.reports else [])
 
-    def intensity(self, layers: Ints, timeline: Timeline | None = None) -> Floats:
+    def intensity(self, months: Ints, timeline: Timeline | None = None) -> Floats:
         """Return effort, with its floor, per year and unit of area: (fleets, layers, cells).
 
-        Without the model's `timeline`, the layers are months. It is 1 for the other fleets.
+        With the model's `timeline`, `months` are its layers. It is 1 for the other fleets.
         """
-        times = (timeline or Timeline()).middle(layers)
+        times = (timeline or Timeline()).middle(months)
         effort = self._density(np.arange(len(self.fishing.fleets)), times)
         return effort if self.other is None else np.concatenate([effort, np.ones_like(effort[:1])])
 

@@ -344,15 +344,16 @@ class Structure:
     def _places(self) -> dict[str, int]:
         return {name: j for j, name in enumerate(self.names)}
 
-    def length_state(self, length: Floats, released: Floats, layers: Ints) -> Floats:
+    def length_state(self, length: Floats, released: Floats, months: Ints) -> Floats:
         """Return a length in cm that has the rates of these fish in the middle of the month.
 
         Fish with the same rates get the same length, so that they can share a propagation. It is 0
-        if no rate depends on length. `released` is in days since 1970.
+        if no rate depends on length. `released` is in days since 1970, and `months` are layers of
+        `timeline`.
         """
         if not self.uses_length:
-            return np.zeros(np.broadcast(length, released, layers).shape)
-        days = np.maximum(month_middle(self.timeline.month(layers)) - released, 0)
+            return np.zeros(np.broadcast(length, released, months).shape)
+        days = np.maximum(month_middle(self.timeline.month(months)) - released, 0)
         growth = self.mortality.growth if self.mortality else None
         length = growth.grow(length, days / DAYS_PER_YEAR) if growth else length + 0 * days
         inner = [edge for classes in self.length_classes for edge in classes.edges[1:-1]]
