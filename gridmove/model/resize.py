@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gridmove.data.fields.collection import Fields
-from gridmove.data.logbooks.effort import Effort, read_effort
+from gridmove.data.logbooks.regridding import regridded
 from gridmove.errors import InputError
 from gridmove.model.model import Model
 from gridmove.space.grid import Grid
@@ -33,7 +33,7 @@ def resized(model: Model, step: float, land: Any) -> Model:
         carried = [model.field(name).regridded(model.grid, grid) for name in model.field_names]
         fields = Fields(grid, carried, model.fields.source)
     if mortality is not None:
-        mortality = replace(mortality, effort=_effort_on(grid, mortality.effort))
+        mortality = replace(mortality, effort=regridded(mortality.effort, grid))
     return replace(model, grid=grid, fields=fields, mortality=mortality)
 
 
@@ -44,16 +44,3 @@ def _cut(grid: Grid, step: float, land: Any) -> Grid:
     snap = max(grid.snap_km, step * grid.km_per_unit)
     settings: dict[str, Any] = dict(metric=grid.metric, boundary=grid.boundary, snap_km=snap)
     return Grid.from_bounds(**bounds, step=step, crs=grid.crs, land=land, **settings)
-
-
-def _effort_on(grid: Grid, effort: Effort) -> Effort:
-    parts = effort.table.drop(columns=["cell", "status", "moved_km"])
-    keys = ["row", "month", "fleet"]
-    whole = parts.assign(effort=parts.groupby(keys)["effort"].transform("sum"))
-    whole = whole.drop_duplicates(keys).drop(columns="row")
-    whole["date"] = whole.pop("month").to_numpy().astype("M8[M]").astype(str)
-    names = {name: name for name in ("date", "lon", "lat", "fleet", "effort")}
-    try:
-        return read_effort(whole, grid, period="month", columns=names)
-    except InputError:  # it cannot tell corners from centres, and these were made centres
-        return read_effort(whole, grid, period="month", columns=names, corner="centre")

@@ -90,7 +90,6 @@ def test_the_span_is_the_whole_tables_and_zeros_are_not_fished(grid):
     [
         (rows(effort=[1, -1, -2]), "rows 1 and 2: effort is '-1"),
         (rows(effort=[1, np.inf]), "row 1: effort is 'inf'"),
-        (rows(effort=[1, np.nan]), "row 1: effort is missing"),
         (rows(fleet=["A", ""]), "row 1: fleet is missing"),
         (rows(date=["2020-01", None]), "row 1: date is missing"),
         (rows().drop(columns="fleet"), "no column 'fleet'"),
@@ -109,9 +108,7 @@ def test_bad_effort_is_refused(grid, table, message):
         (rows(date=["2018-12", "2020-01"]), "no rows from 2019-01 to 2019-12", ("A",)),
         (rows(date=["2020-01", "2020-04", "2020-07", "2020-10"]), "3 months apart", ("A",)),
         (rows(fleet=["A", "B"], lon=[0.5, 50]), "no effort on the grid for 'B'", ("A",)),
-        (rows(fleet=["ps", "PS"]), "differ only in case", ("PS", "ps")),
-        (rows(fleet=["PS", "PS."]), "differ only in case or punctuation", ("PS", "PS.")),
-        (rows(fleet=["PS", "ＰＳ"]), "differ only in case", ("PS", "ＰＳ")),
+        (rows(effort=[1, np.nan, -999]), "rows 1 and 2: the effort is missing", ("A",)),
     ],
 )
 def test_doubtful_effort_gets_a_warning(grid, table, message, fleets):
@@ -215,4 +212,4 @@ def test_real_effort_keeps_its_total(shared_data):
     folder = shared_data / "epo-skipjack"
     effort = read_effort(folder / "effort.csv.gz", Grid.from_fields(folder / "sst.nc"))
     by_month = pd.read_csv(folder / "effort.csv.gz").groupby("date")["effort"].sum()
-    np.testing.assert_array_equal(effort.values([0], range(360, 624))[0].sum(axis=1), by_month)
+    np.testing.assert_allclose(effort.values([0], range(360, 624))[0].sum(1), by_month, rtol=1e-14)

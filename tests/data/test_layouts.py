@@ -2,6 +2,7 @@
 
 import csv
 import datetime as dt
+from itertools import product
 
 import numpy as np
 import openpyxl
@@ -72,10 +73,12 @@ def test_wcpfc_as_downloaded_agrees_with_a_plain_loop(shared_data, pacific):
         assert {"UNA", "LOG", "DFAD", "AFAD"} <= set(book.fleets) and book.audit.empty
         expected = np.zeros((len(book.fleets), 3, *pacific.shape))
         for row in rows:
-            lat = int(row["LAT1"][:-1]) * (1 if row["LAT1"][-1] == "N" else -1) + 0.5
-            lon = int(row["LON1"][:-1]) * (1 if row["LON1"][-1] == "E" else -1) % 360 + 0.5
-            place = int(row["mm"]) - 1, int((lat + 60) / 2.5), int((lon - 100) / 2.5)
-            expected[(slice(None), *place)] += [float(row[prefix + name]) for name in book.fleets]
+            lat = int(row["LAT1"][:-1]) * (1 if row["LAT1"][-1] == "N" else -1)
+            lon = int(row["LON1"][:-1]) * (1 if row["LON1"][-1] == "E" else -1) % 360
+            amounts = np.array([float(row[prefix + name]) for name in book.fleets])
+            for x, y in product((0.25, 0.75), repeat=2):  # each quarter lies in one cell
+                place = int(row["mm"]) - 1, int((lat + y + 60) / 2.5), int((lon + x - 100) / 2.5)
+                expected[(slice(None), *place)] += amounts / 4
         found = book.values(range(len(book.fleets)), [480, 481, 482])
         np.testing.assert_allclose(pacific.to_map(found), expected, rtol=1e-13)
         assert book.counts["used"] == len(rows)

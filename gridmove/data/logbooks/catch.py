@@ -6,6 +6,7 @@ from typing import Any
 
 from gridmove._core.wording import quote_all
 from gridmove.data.logbooks import layouts
+from gridmove.data.logbooks.amounts import catch_amounts
 from gridmove.data.logbooks.logbook import Logbook
 from gridmove.data.logbooks.rows import Extent, check_logbook, place_rows
 from gridmove.data.tables.reading import Options, check_choice
@@ -26,7 +27,7 @@ class Catch(Logbook):
         The units of `values` and of the column `catch`.
     """
 
-    _amount = "catch"
+    amount = "catch"
 
     units: str = "t"
 
@@ -41,12 +42,14 @@ def read_catch(
     square: float | None = None,
     corner: str | None = None,
     period: str | None = None,
+    time_step: str = "month",
     columns: Mapping[str, str | None] | None = None,
     where: Mapping[str, Any] | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    crs: Any = None,
 ) -> Catch:
     """Read catch and sum it by fleet, month and cell.
 
@@ -58,43 +61,45 @@ def read_catch(
     grid : Grid
         As in `read_effort`.
     units : {"t", "kg", "fish"}, optional
-        What the catch is in. Nothing is converted, and a table that names other units is refused.
-        If neither says, tonnes are assumed, and `Catch.guesses` records it.
+        What the catch is in. It picks among columns or rows in several units, and rows in t and kg
+        are converted. A table that is all in other units is refused. If neither says, tonnes are
+        assumed, and `Catch.guesses` records it.
     species : str or list of str, optional
         The species to add up, such as ``"SKJ"``: columns of that name, or rows of a column
         `species`. It is needed wherever the table holds several.
-    fleet, square, corner, period : optional
+    fleet, square, corner, period, time_step : optional
         As in `read_effort`.
-    columns, where, dayfirst, decimal, encoding, sheet : optional
+    columns, where, dayfirst, decimal, encoding, sheet, crs : optional
         As in `read_tags`.
 
     Returns
     -------
     Catch
-        Within the table's span, a cell and month with no rows has no catch.
+        Within the table's span, a cell and month with no rows has no catch. A weight that is
+        reported only in numbers is missing, not 0: see `Catch.missing` and the audit.
 
     Raises
     ------
     InputError
         If the units conflict, the species is not told, or for any cause in `read_effort`.
     """
-    extent = Extent(fleet, square, corner, period)
-    extent.check(grid, "read_catch")
+    extent = Extent(fleet, square, corner, period, time_step)
+    options = Options(columns, where, dayfirst, None, decimal, encoding, sheet, crs)
+    extent.check(grid, "read_catch", options)
     check_choice("units", units, tuple(layouts.UNIT_WORDS))
     listed = species if isinstance(species, list | tuple) else [] if species is None else [species]
     wanted = list(
         {layouts.species_names(str(name))[-1].lower(): str(name) for name in listed}.values()
     )
-    options = Options(columns, where, dayfirst, None, decimal, encoding, sheet)
     table = _of_species(open_table(source, "catch", layouts.CATCH, options), wanted)
-    amounts = layouts.catch_columns(table, wanted, units)
-    if not (units or amounts.units):
+    amounts, stated = catch_amounts(table, wanted, units, fleet)
+    if not (units or stated):
         table.notes.guess(
             f"{table.source} names no units, so its catch is taken to be in tonnes. Pass units= "
             "as 't', 'kg' or 'fish'."
         )
     rows = place_rows(table, grid, "catch", amounts, extent)
-    catch = Catch(grid, rows, table.source, table.unit, units=units or amounts.units or "t")
+    catch = Catch(grid, **rows, units=units or stated or "t")
     check_logbook(table, catch, "catch", amounts)
     return replace(catch, guesses=table.guesses)
 
