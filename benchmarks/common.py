@@ -79,7 +79,7 @@ class Study:
             taxis=taxis and gm.Spline("sst", knots=taxis),
             diffusion=diffusion and gm.Spline("sst", knots=diffusion),
             advection=gm.Currents(*settings["currents"]) if settings.get("currents") else None,
-            mortality=gm.Mortality(gm.read_effort(self.effort, grid), **losses),
+            mortality=gm.Mortality(gm.read_effort(self.effort, grid, square=0), **losses),
             **_pick(settings, "scheme", "mixing_days", "max_years", "max_speed"),
         )
 

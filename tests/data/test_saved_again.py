@@ -123,18 +123,19 @@ def ssap(shared_data):
 
     tags, effort = (pd.read_csv(folder / name) for name in ("tags.csv", "effort.csv"))
     clean = likelihood(
-        gm.read_tags(folder / "tags.csv"), gm.read_effort(folder / "effort.csv", grid)
+        gm.read_tags(folder / "tags.csv"), gm.read_effort(folder / "effort.csv", grid, square=0)
     )
     assert clean == pytest.approx(expected["nll"], abs=1e-3)
     # Rows off the grid change nothing, and nearly double the time that saving takes.
     effort = effort[grid.locate(effort["lon"], effort["lat"]).cell >= 0]
-    return tags, effort, grid, likelihood, pytest.approx(clean, rel=1e-12)
+    shared = likelihood(gm.read_tags(tags), gm.read_effort(effort, grid))
+    return tags, effort, grid, likelihood, *(pytest.approx(x, rel=1e-12) for x in (clean, shared))
 
 
 @pytest.mark.filterwarnings("error::gridmove.errors.GridmoveWarning")
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_same_likelihood(ssap, tmp_path, form):
-    tags, effort, grid, likelihood, clean = ssap
+    tags, effort, grid, likelihood, points, shared = ssap
     save, keywords = FORMS[form]
     if keywords is not CORNERS:  # summed by cell, since saving is slow
         cells = effort.assign(**{axis: effort[axis] // 2.5 * 2.5 + 1.25 for axis in ("lon", "lat")})
@@ -142,11 +143,11 @@ def test_each_form_gives_the_same_likelihood(ssap, tmp_path, form):
     tags = gm.read_tags(save(tags, tmp_path / "tags"), **keywords)
     keywords = {key: value for key, value in keywords.items() if key != "monthly"}
     effort = gm.read_effort(save(effort, tmp_path / "effort"), grid, **keywords)
-    assert likelihood(tags, effort) == clean
+    assert likelihood(tags, effort) == (shared if "corner" in keywords else points)
 
 
 def test_two_tables_and_the_publishers_layouts_give_the_same_likelihood(ssap):
-    tags, effort, grid, likelihood, clean = ssap
+    tags, effort, grid, likelihood, _, clean = ssap
     tags = tags.assign(tag_id=[f"{number:05}" for number in range(len(tags))])
     caught = tags[tags["recaptured"] == 1].sample(frac=1, random_state=1)
     joined = gm.read_tags(tags.iloc[:, :5], caught.drop(columns=tags.columns[1:4]))
