@@ -86,9 +86,9 @@ def one_study(seed: int) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, int]]:
     return true.parameters, tests, true.audit.counts | {"converged": true.converged}
 
 
-def _coverage(estimates: pd.DataFrame) -> str:
+def coverage(estimates: pd.DataFrame, truths: dict[str, float]) -> str:
     rows = []
-    for name, truth in TRUTH.items():
+    for name, truth in truths.items():
         own = estimates.loc[[name]]
         covered = ((own["lower"] <= truth) & (truth <= own["upper"])).mean()
         spread = own["estimate"].mean(), own["estimate"].std(), own["se"].mean()
@@ -132,7 +132,7 @@ def main() -> None:
         f"{counts['used'].mean():.0f} used recaptures and {counts['fixes'].mean():.0f} fixes. "
         f"{counts['converged'].sum()} fits converged from the default start, and all are counted.\n"
     )
-    print(_coverage(pd.concat(estimates)))
+    print(coverage(pd.concat(estimates), TRUTH))
     print(
         "\nResiduals on the normal scale, at each fit's own estimates. p is from the "
         "Kolmogorov-Smirnov test that a study's quantiles are uniform, which estimating the "
