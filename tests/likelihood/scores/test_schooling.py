@@ -14,7 +14,7 @@ import gridmove as gm
 from gridmove.likelihood.grid.engine import GridEngine
 from gridmove.likelihood.observations.cohorts import find_cohorts
 from gridmove.likelihood.scores.urns import find_urns
-from tests.likelihood import test_options, test_tracks
+from tests.likelihood import test_far_tail, test_options, test_tracks
 from tests.likelihood.test_options import CLASSES, GROWTH
 from tests.studies import CASES, differences, quietly, small_model
 
@@ -117,11 +117,8 @@ def chance(model, params, fates, lengths):
     """Return the probability of the fates of one release's fish: each a bin, or None."""
     rows = [OTHER_RELEASE | {"recapture_lon": 1.5, "recapture_lat": 0.5}]
     for fate, length in zip(fates, lengths, strict=True):
-        caught = (
-            {"recapture_date": fate[0], "recapture_lon": fate[1], "recapture_lat": 0.5}
-            if fate
-            else {}
-        )
+        caught = {"recapture_lat": 0.5, "fleet": "seine"} if fate else {}
+        caught |= dict(zip(["recapture_date", "recapture_lon", "fleet"], fate or (), strict=False))
         rows.append(RELEASE | {"release_length": length} | caught)
     found = quietly(gm.Objective, model, quietly(gm.read_tags, pd.DataFrame(rows)), threads=1)
     terms = found.evaluate(np.array([params[name] for name in found.names])).terms
@@ -140,6 +137,26 @@ def test_the_outcomes_of_a_release_with_lengths_add_up_to_1():
     cases = Counter((fates[a], *(fates[j] for j in sorted(b))) for a, *b in np.ndindex(5, 5, 5))
     total = sum(n * chance(model, params, case, [40, 60, 60]) for case, n in cases.items())
     assert total == pytest.approx(1, abs=1e-9)
+
+
+def test_the_outcomes_add_up_to_1_with_other_fleets():
+    model = pond(other_fleets="estimate")
+    fates = [None, *BINS, ("2020-03", 0.5, "line"), ("2020-04", 0.5, "line")]
+    cases = Counter(tuple(fates[j] for j in sorted(pair)) for pair in np.ndindex(7, 7))
+    params = pond_parameters(model)
+    total = sum(n * chance(model, params, case, [40, 40]) for case, n in cases.items())
+    assert total == pytest.approx(1, abs=1e-9)
+
+
+def test_a_tie_beyond_the_range_of_a_double():
+    plain = test_far_tail.one_tag(120, 1, 40, 132, 3)
+    twice = replace(plain.tags, table=plain.tags.table.assign(count=2))
+    found = gm.Objective(replace(plain.model, **SCHOOLS), twice)
+    alone, slope = plain.value_and_gradient([-2.0])
+    value, gradient = found.value_and_gradient([-2.0, 0.0])
+    # The second fish is as good as sure to have come with the first, which has the chance 1/2.
+    assert alone > 710 and value == pytest.approx(alone + np.log(2), rel=1e-10)
+    np.testing.assert_allclose(gradient, [slope[0], -0.5], rtol=1e-8)
 
 
 def test_it_is_the_beta_binomial_times_the_dirichlet_multinomial():
