@@ -83,10 +83,11 @@ def _loss_vectors(model: Model, ops: Conditions) -> int:
     """Return the memory that `LossRates` takes besides its rows, in vectors of doubles."""
     assert model.mortality is not None
     uses = model.mortality.uses
-    sets = len(distinct_rows(ops.month, *layer_keys(model, uses, ops.month, ops.length))[0])
+    keys = layer_keys(model, uses, ops.month, ops.length)
+    sets = len(distinct_rows(ops.month, ops.batch, *keys)[0])
     causes = len(model.mortality.fleets) + bool(model.mortality.natural_terms)
     bases = sum(len(use.term.labels()) if use.term.fields else 1 for use in uses)
-    return sets * ((4 if uses else 2) * causes + bases)
+    return sets * ((2 + 2 * bool(uses) + 5 * bool(model.mortality.reports)) * causes + bases)
 
 
 class GridEngine:

@@ -30,11 +30,14 @@ class ForwardPaths:
         self._start = np.maximum(timeline.start(layers), cohorts.time[j])
         self._end = np.minimum(timeline.end(layers), stop[j])
         lengths = plan.model.length_state(cohorts.length[j], cohorts.time[j], layers)
-        self._ops = plan.operators(layers, lengths)
+        # Reporting changes what is read and not how fish move or die, so batches share their legs.
+        ops = self._ops = plan.operators(layers, lengths)
+        if plan.model.mortality and plan.model.mortality.reports:
+            self._ops = plan.operators(layers, lengths, batch=cohorts.batch[j])
         first, tree = distinct_rows(cohorts.release[j])
         trees = plan.builder.trees(plan.lattice.slots[cohorts.cell[j[first]]])[tree]
         years = (self._end - self._start) / DAYS_PER_YEAR
-        self._legs = _grow(plan, trees, step, self._ops, years, np.full(len(j), NONE))
+        self._legs = _grow(plan, trees, step, ops, years, np.full(len(j), NONE))
 
     def cut(
         self, cohort: Ints, start: Floats, end: Floats
@@ -65,7 +68,7 @@ def backward_paths(plan: Plan, cohorts: Cohorts, chosen: Ints, held: bool) -> tu
     horizons, tree = np.unique(horizon, return_inverse=True)
     trees = plan.builder.trees(np.full(len(horizons), NONE), held)[tree]
     lengths = plan.model.length_state(cohorts.length[chosen[j]], time[j], layers)
-    ops = plan.operators(layers, lengths)
+    ops = plan.operators(layers, lengths, batch=cohorts.batch[chosen[j]])
     legs = _grow(plan, trees[j], step, ops, years, plan.rows(ops, plan.all_reported))
     last = np.cumsum(depth) - 1
     return legs[last], years[last]

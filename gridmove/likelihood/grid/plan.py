@@ -77,7 +77,7 @@ class Plan:
     def __init__(self, model: Model) -> None:
         self.model, self.lattice = model, lattice_of(model.grid, model.n_behaviours)
         self.builder, self.windows = ScheduleBuilder(), Windows(model.grid, self.lattice)
-        self._ops, self._rows, whole = Numbering(3), Numbering(2), np.int64
+        self._ops, self._rows, whole = Numbering(4), Numbering(2), np.int64
         self.points = Table(probe=whole, op=whole, fleet=whole, state=whole)
         self.factors = Table(probe=whole, factor=float)
         self.reported = Table(probe=whole, group=whole)
@@ -88,9 +88,16 @@ class Plan:
         # The fleet whose row sums reported catches, up to a factor that `report` adds.
         self.all_reported = REPORTED if self._loss_by == "fleet" else ALL_FLEETS
 
-    def operators(self, layers: Ints, lengths: Floats, sheds: bool = True) -> Ints:
-        """Return the operator of each layer of time and length."""
-        return self._ops(layers, lengths, sheds or self.model.mortality is None)
+    def operators(
+        self, layers: Ints, lengths: Floats, sheds: bool = True, batch: ArrayLike = NONE
+    ) -> Ints:
+        """Return the operator of each layer of time and length.
+
+        With a batch of `Mortality.reports`, its catches count only as far as they are reported.
+        """
+        mortality = self.model.mortality
+        batch = batch if mortality and mortality.reports else NONE
+        return self._ops(layers, lengths, sheds or mortality is None, batch)
 
     def rows(self, ops: Ints, fleets: ArrayLike = ALL_FLEETS) -> Ints:
         """Return the rows that hold the fishing mortality of a fleet, or of all."""
@@ -100,7 +107,7 @@ class Plan:
         """Return the rows of the losses that vary by state: fishing, and M if it has terms."""
         if self.model.mortality is None:
             return np.zeros_like(ops)
-        return self.rows(ops, ALL_LOSSES if self.model.mortality.natural_terms else ALL_FLEETS)
+        return self.rows(ops, ALL_LOSSES if self.model.mortality.has_loss_row else ALL_FLEETS)
 
     def terms(
         self,
@@ -189,8 +196,8 @@ class Plan:
 
     def conditions(self) -> Conditions:
         """Return what each operator holds for."""
-        layers, lengths, sheds = self._ops.columns
-        return Conditions(layers.astype(np.int64), lengths, sheds > 0)
+        layers, lengths, sheds, batch = self._ops.columns
+        return Conditions(layers.astype(np.int64), lengths, sheds > 0, batch.astype(np.int64))
 
     def wanted(self) -> Catches:
         """Return the fishing mortalities that the probes and operators need."""

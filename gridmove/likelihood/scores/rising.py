@@ -48,10 +48,10 @@ def log_rise(log_base: float, before: float, count: float) -> tuple[float, float
 
     Its slopes by log a and by log `before` follow. `count` is a whole number.
     """
-    value = by_base = by_before = 0.0
-    done = 1.0 if before == 0.0 else 0.0  # the first factor is then exactly 1
+    value = by_base = by_before = done = 0.0
     base = math.exp(min(log_base, _FAR))
-    while done < count and base + before + done < _STIRLING_FROM:
+    # The first factor may be far nearer to 1 than the others, so it is always taken alone.
+    while done < count and (done == 0.0 or base + before + done < _STIRLING_FROM):
         log, share = _step(log_base, before + done)
         value, by_base = value + log, by_base - share
         if before > 0.0:
