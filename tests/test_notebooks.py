@@ -21,6 +21,7 @@ def test_is_stored_without_outputs_and_needs_no_shared_data(path):
     assert "shared/" not in text
 
 
+@pytest.mark.manual
 @each
 def test_runs_and_draws(path, tmp_path, monkeypatch):
     if not os.environ.get("CI"):
