@@ -38,6 +38,7 @@ class Sightings(NamedTuple):
     share: Floats  # of the step from that node
     seen: Floats  # (n, 2)
     sd: Floats  # (n, 2), with NaN for the batch's parameter
+    cells: Ints  # those that stand for the whole cell around `seen`, and so have a mass
 
 
 class Fates(NamedTuple):
@@ -87,12 +88,19 @@ def split(steps: Floats) -> list[tuple[int, int]]:
 
 
 def sight(
-    paths: Paths, probe: Ints, path: Ints, time: Floats, seen: Floats, sd: Floats
+    paths: Paths,
+    probe: Ints,
+    path: Ints,
+    time: Floats,
+    seen: Floats,
+    sd: Floats,
+    whole_cell: NDArray[np.bool_] | None = None,
 ) -> Sightings:
     """Return the sightings of those probes whose position is known."""
     known = ~np.isnan(seen[:, 0])
     node, share = find_times(paths, path[known], time[known])
-    return Sightings(probe[known], node, share, seen[known], sd[known])
+    cells = np.flatnonzero([] if whole_cell is None else whole_cell[known])
+    return Sightings(probe[known], node, share, seen[known], sd[known], cells)
 
 
 class Spells:
@@ -107,6 +115,7 @@ class Spells:
         window: Floats,
         stop: Floats,
         sheds: bool,
+        batch: Ints | None = None,
     ) -> None:
         released = paths.time[paths.first[path]]
         # Each life has two stages, either of which may be empty: its window, and the rest.
@@ -116,7 +125,7 @@ class Spells:
         stage, step = ranges((timeline.ending(end) - timeline.holding(begin) + 1) * (end > begin))
         life, layers = stage // 2, timeline.holding(begin)[stage] + step
         lengths = layout.model.length_state(length[life], released[life], layers)
-        ops = layout.plan.operators(layers, lengths, sheds)
+        ops = layout.plan.operators(layers, lengths, sheds, NONE if batch is None else batch[life])
         begin = np.maximum(begin[stage], timeline.start(layers))
         end = np.minimum(end[stage], timeline.end(layers))
 

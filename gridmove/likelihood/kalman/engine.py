@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,6 +21,7 @@ from gridmove.likelihood.kalman.tags import TagBatches
 from gridmove.likelihood.kalman.tracks import track_batches
 from gridmove.likelihood.observations.study import Observations
 from gridmove.model.rates.losses import Losses, LossRates
+from gridmove.model.schooling import CATCHES, RETURNS
 from gridmove.propagation.schedule import NONE
 from gridmove.propagation.simd import aligned_zeros
 from gridmove.propagation.threads import run_tasks
@@ -58,7 +60,8 @@ class KalmanEngine:
     ) -> None:
         self.data, self.model, self.threads = data, data.model, threads
         self.interpolation, self.radius = interpolation, radius
-        model, layout, batches = data.model, Layout(data.model), []
+        model, layout = data.model, Layout(data.model)
+        batches: list[Batch] = []
         if model.grid.boundary == "absorb":
             raise InputError(
                 "boundary='absorb' is not supported with engine='kalman', whose Gaussian knows no "
@@ -69,30 +72,25 @@ class KalmanEngine:
                 "Behaviours are not supported with engine='kalman', which follows one Gaussian for "
                 "each release. Use engine='grid'."
             )
-        if model.mortality and model.mortality.natural_terms:
-            raise InputError(
-                "Terms in natural mortality are not supported with engine='kalman'. Use "
-                "engine='grid', or give natural= only a curve of length."
-            )
-        if model.schooling or (model.mortality and model.mortality.reports):
-            raise InputError(
-                "Schooling, reporting and tagging_deaths are not supported with engine='kalman'. "
-                "Use engine='grid'."
-            )
+        self._score = None
         if data.tags:
             tags = TagBatches(layout, data.tags)
             require_memory(40 * tags.steps, f"Following tags for {tags.steps:,.0f} days", _SMALLER)
-            batches += tags.build()
+            batches, self._score = tags.build()
         if data.tracks:
             place = data.names.index("log_track_sd") if data.tracks.needs_sd else NONE
             batches += track_batches(layout, data.tracks, data.track_cluster, place)
-        self.term_cluster, self.term_row, self.term_track = np.hstack(list(map(_labels, batches)))
+        labels = list(map(_labels, batches))
+        self._starts = np.cumsum([0, *(own.shape[1] for own in labels)])
+        if self._score:
+            labels.append(np.array(np.broadcast_arrays(self._score.releases, NONE, NONE)))
+        self.term_cluster, self.term_row, self.term_track = np.hstack(labels)
 
         plan, vectors = layout.plan, layout.movement.columns.shape[1] * (3 * len(model.splines) + 2)
         ops = plan.conditions()
         if model.mortality is not None:
-            fished = reported = plan.rows(np.arange(len(ops.month)))
-            if model.mortality.loss_by == "fleet":
+            fished = reported = plan.losses(np.arange(len(ops.month)))
+            if model.mortality.loss_by == "fleet" or model.mortality.has_loss_row:
                 reported = plan.rows(np.arange(len(ops.month)), plan.all_reported)
             self._rows = plan.lattice.slots, fished, reported
             arrays = sum(2 + len(names) for _, _, names in model.mortality.terms)
@@ -139,7 +137,8 @@ class KalmanEngine:
             d_losses = Losses(*(aligned_zeros(*part.shape) for part in hazards.losses))
         values = []
         with np.errstate(all="ignore"):  # what is not finite is refused below
-            for passage, d_own in self._passages(theta, hazards, differentiate):
+            scored, slopes = self._schooling(theta, hazards, gradient)
+            for passage, d_own in self._passages(theta, hazards, differentiate, slopes):
                 values.append(passage.values)
                 if d_own is None:
                     continue
@@ -150,6 +149,9 @@ class KalmanEngine:
                 if d_losses:
                     passage.add_losses(d_losses)
             terms = np.concatenate(values)
+            if self._score:
+                n = len(self._score.plain.table)
+                terms = np.concatenate([scored[:n], terms[n:], scored[n:]])
             self._check_possible(terms)
             if not differentiate:
                 return Evaluation(terms, None)
@@ -163,20 +165,46 @@ class KalmanEngine:
             )
         return Evaluation(terms, gradient)
 
+    def _schooling(
+        self, theta: Floats, hazards: Hazards | None, gradient: Floats
+    ) -> tuple[Floats, Floats | None]:
+        """Return the tags' values under schooling, and the slopes that it adds to every term's.
+
+        A release may lie in several batches, so this takes a pass of its own. It adds the gradient
+        by its own parameters.
+        """
+        if (score := self._score) is None:
+            return np.empty(0), None
+        names = [name for name in (CATCHES, RETURNS) if name in self.model.names]
+        score.set_parameters(*theta[places := self.model.places(names)])
+        n, slopes = len(score.plain.table), np.zeros(self._starts[-1])
+        own = islice(self._passages(theta, hazards, False), int(np.searchsorted(self._starts, n)))
+        log_sums = np.concatenate([passage.log_sums for passage, _ in own])
+        correction = score.correction(log_sums)
+        gradient[places] += correction.gradient[: len(places)]
+        slopes[:n] = correction.slopes
+        return score.parts(log_sums, correction), slopes
+
     def _passages(
-        self, theta: Floats, hazards: Hazards | None, differentiate: bool
+        self,
+        theta: Floats,
+        hazards: Hazards | None,
+        differentiate: bool,
+        slopes: Floats | None = None,
     ) -> Iterator[tuple[Passage, LayerValues | None]]:
         """Yield the batches in order, so that sums do not depend on the threads."""
         scene, tables = self._around.scene, self._around.tables
         layers = self._layers(self._around, theta)
+        half_cell = np.array([self.model.grid.step_x, self.model.grid.step_y]) / 2
         done: dict[int, tuple[Passage, LayerValues | None]] = {}
 
         def work(_: int, task: int) -> None:
             d_layers = tables.zero_gradient() if differentiate else None
             with np.errstate(all="ignore"):
-                passage = Passage(wave[task], scene, layers, hazards, theta)
+                passage = Passage(wave[task], scene, layers, hazards, theta, half_cell)
                 if d_layers is not None:
-                    passage.adjoint(d_layers)
+                    own = slice(*self._starts[start + task : start + task + 2])
+                    passage.adjoint(d_layers, None if slopes is None else slopes[own])
             done[task] = passage, d_layers
 
         size = 2 * self.threads if self.threads > 1 else 1

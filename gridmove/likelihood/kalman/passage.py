@@ -19,6 +19,7 @@ from gridmove.likelihood.kalman.filter import (
     empty_trail,
 )
 from gridmove.likelihood.kalman.paths import between
+from gridmove.likelihood.kalman.schools import cell_mass
 from gridmove.model.rates.faces import LOG_LIMIT
 from gridmove.model.rates.losses import Losses
 from gridmove.propagation.schedule import NONE
@@ -29,7 +30,7 @@ class Hazards(NamedTuple):
 
     losses: Losses
     slots: Ints  # of each cell in a row
-    fished: Ints  # for each layer and length, the row of all fishing
+    fished: Ints  # for each layer and length, the row of all losses that vary by cell
     reported: Ints  # likewise of the fishing that is reported, up to a common tag loss
 
 
@@ -52,6 +53,8 @@ class Passage:
     ----------
     values : numpy.ndarray
         The batch's terms, then its totals. One that cannot happen is not finite.
+    log_sums : numpy.ndarray
+        The log of the chance in each.
     d_log_sd : float
         After `adjoint`, the gradient by the log of the batch's error of position.
     """
@@ -63,6 +66,7 @@ class Passage:
         layers: LayerValues,
         hazards: Hazards | None,
         theta: Floats,
+        half_cell: Floats,
     ) -> None:
         self.batch, self.scene, self.layers = batch, scene, layers
         log_sd = theta[batch.sd_place] if batch.sd_place != NONE else 0.0
@@ -81,33 +85,45 @@ class Passage:
         if scene.centres.wraps:
             self._gap[:, 0] -= 360 * np.rint(self._gap[:, 0] / 360)
         misfit = np.log(2 * np.pi * self._spread) + self._gap**2 / self._spread
+        j = sightings.cells
+        self._mass = cell_mass(self._gap[j], self._spread[j], half_cell)
+        misfit[j] = -2 * self._mass.log
         logs[sightings.probe] -= misfit.sum(axis=1) / 2
 
         top = np.full(len(terms.fish), -np.inf)
         np.maximum.at(top, terms.term, logs)
         parts = np.exp(logs - top[terms.term])
         sums = totals(terms.term, parts, len(top))
-        self._d_logs = -(terms.fish / sums)[terms.term] * parts
-        self.values = -terms.fish * (top + np.log(sums))
+        self._shares, self.log_sums = parts / sums[terms.term], top + np.log(sums)
+        self.values = -terms.fish * self.log_sums
         if len(batch.paths.seen):
             self.values += self.trail.misfit
         if self._fishing:
             self.values = np.append(self.values, self._fishing.values)
+            self.log_sums = np.append(self.log_sums, np.log(self._fishing.chance))
 
     def _variances(self, sd: Floats) -> Floats:
         return np.where(np.isnan(sd), self._error, sd**2)
 
-    def adjoint(self, d_layers: LayerValues) -> None:
-        """Add the gradient by the layers of movement, and keep the rest."""
+    def adjoint(self, d_layers: LayerValues, more: Floats | None = None) -> None:
+        """Add the gradient by the layers of movement, and keep the rest.
+
+        `more` has the slopes by `log_sums` of anything that is added to `values`.
+        """
         batch, sightings = self.batch, self.batch.sightings
-        z, d_log = self._gap / self._spread, self._d_logs[sightings.probe, None]
-        d_spread = d_log * (z * z - 1 / self._spread) / 2
+        more = np.zeros(len(self.log_sums)) if more is None else more
+        by_terms, by_totals = np.split(more, [len(batch.terms.fish)])
+        d_logs = (by_terms - batch.terms.fish)[batch.terms.term] * self._shares
+        z, d_log = self._gap / self._spread, d_logs[sightings.probe, None]
+        by_spread = (z * z - 1 / self._spread) / 2
+        z[sightings.cells], by_spread[sightings.cells] = self._mass.by_mean, self._mass.by_variance
+        d_spread = d_log * by_spread
         d_state, n = np.empty(self.trail.state.shape), len(self.trail.state)
         for k, d in enumerate([*(d_log * z).T, *d_spread.T]):
             d_state[:, k] = totals(sightings.node, d * (1 - sightings.share), n)
             d_state[:, k] += totals(sightings.node + 1, d * sightings.share, n)
         if self._fishing:
-            self._fishing.adjoint(self._d_logs, d_state)
+            self._fishing.adjoint(d_logs, by_totals, d_state)
         d_noise = np.zeros(self._noise.shape)
         forward = self.scene, self.layers, batch.paths, self._noise, self.trail
         advance_adjoint(*forward, d_state, d_layers, d_noise)
@@ -149,21 +165,22 @@ class _Fishing:
         self._by_total = -fates.start
         self._by_total[j] += fates.years[j] * slope / mean
 
-        self.values = np.empty(0)
+        self.values = self.chance = np.empty(0)
         if (whole := batch.totals) is not None:
             self._parts = whole.parts * np.exp(log_kept[whole.loss, None])
-            self._chance = chance = (self._parts * caught[whole.life]).sum(axis=1)
+            self.chance = chance = (self._parts * caught[whole.life]).sum(axis=1)
             self.values = -whole.fish * (np.log1p(-chance) if whole.complement else np.log(chance))
 
-    def adjoint(self, d_logs: Floats, d_state: Floats) -> None:
+    def adjoint(self, d_logs: Floats, by_totals: Floats, d_state: Floats) -> None:
         """Add the gradient by the means, and keep that by the rates."""
         lives, fates, n_losses = self.lives, self.fates, len(self.losses.log_reported)
         n, d_caught = len(lives.op), np.zeros((len(lives.first) - 1, 2))
         self._d_kept = totals(self.batch.terms.loss + 1, d_logs, n_losses + 1)[1:]
         if (whole := self.batch.totals) is not None:
-            d_chance = whole.fish / (whole.complement - self._chance)
+            d_chance = whole.fish / (whole.complement - self.chance)
+            d_chance += by_totals / np.where(self.chance > 0, self.chance, 1.0)
             np.add.at(d_caught, whole.life, d_chance[:, None] * self._parts)
-            self._d_kept += totals(whole.loss + 1, d_chance * self._chance, n_losses + 1)[1:]
+            self._d_kept += totals(whole.loss + 1, d_chance * self.chance, n_losses + 1)[1:]
         d_hazard = totals(fates.spell, -d_logs, n)
         d_total, d_reported = totals(fates.spell, d_logs * self._by_total, n), np.empty(n)
         forward = lives, self._total, self._reported, self._hazard
