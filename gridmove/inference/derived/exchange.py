@@ -1,7 +1,7 @@
 """Movement between the user's regions in each season, as a stock assessment reads it."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,24 +9,29 @@ import xarray as xr
 from scipy.special import expit, logit
 
 from gridmove._core import validation
-from gridmove._core.calendar import month_start
+from gridmove._core.calendar import (
+    MONTHS_PER_YEAR,
+    month_dates,
+    month_of_year,
+    month_start,
+    season_label,
+)
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import GridmoveWarning, InputError
-from gridmove.inference.derived.mortality import as_dates, tidy, with_errors
+from gridmove.inference.derived.mortality import tidy, with_errors
 from gridmove.inference.derived.predict import chosen_months
+from gridmove.inference.fit_like import FitLike
+from gridmove.inference.forecast.layer_chain import by_cell
 from gridmove.inference.forecast.scenario import Scenario
-from gridmove.model.terms.splines import Seasons
+from gridmove.model.terms.groups import Seasons
 from gridmove.space.grid import Grid
 from gridmove.stats.uncertainty import Z95
-
-if TYPE_CHECKING:
-    from gridmove.inference.result import Fit
 
 _NOTICED = 0.05  # the share of fish outside all regions from which rescaling gives a warning
 
 
 def movement(
-    fit: "Fit",
+    fit: FitLike,
     regions: Any,
     seasons: Any,
     months: Any,
@@ -35,25 +40,29 @@ def movement(
     outside: str,
     by_year: bool,
     robust: bool,
+    mix: Any = "release",
 ) -> pd.DataFrame:
     """Return the fractions that move between regions. See `Fit.movement`."""
     from gridmove.space.regions import region_cells  # shapely is slow to load
 
-    scenario, grid = Scenario(fit, length=length), fit.model.grid
+    scenario, grid = Scenario(fit, length=length, mix=mix), fit.model.grid
     keep = validation.choice(outside, "outside", ("rescale", "keep")) == "keep"
     names, members = region_cells(grid, regions, disjoint=True)
     if keep and "outside" in names:
         raise InputError("'outside' stands for all that is in no region. Rename that region.")
+    seasons = seasons if isinstance(seasons, Seasons) else Seasons(seasons)
     season, first, stop = _periods(seasons, chosen_months(fit, months))
-    fish = {m: _spread(grid, names, members, start, m) for m in np.unique(first % 12).tolist()}
+    opening = month_of_year(first).tolist()
+    fish = {month: _spread(grid, names, members, start, month) for month in sorted({*opening})}
     labels, group = np.unique(first if by_year else season, return_inverse=True)
     mean = np.eye(len(labels))[:, group] / np.bincount(group)[:, None]
     strays = []
 
     def fractions(theta: Floats) -> Floats:
-        spans = zip(first % 12, month_start(first), month_start(stop), strict=True)
-        ended = np.array([(members @ scenario.carry(theta, fish[m], *s)).T for m, *s in spans])
-        ended = np.tensordot(mean, ended, 1)
+        mixed = {month: scenario.mix.spread(theta, own) for month, own in fish.items()}
+        spans = zip(opening, month_start(first), month_start(stop), strict=True)
+        moved = (by_cell(fit.model, scenario.carry(theta, mixed[m], *span)) for m, *span in spans)
+        ended = np.tensordot(mean, np.array([own @ members.T for own in moved]), 1)
         found = ended.sum(axis=2, keepdims=True)
         strays.append(np.where(found < 1 - 1e-12, 1 - found, 0.0))
         return np.concatenate([ended, strays[-1]], axis=2) if keep else ended / found
@@ -77,24 +86,25 @@ def movement(
     table = tidy(axes, columns)
     row = table["season"].to_numpy()
     table["season"] = (season if by_year else labels)[row]
+    spans = np.array([season_label(own) for own in seasons.months], dtype=object)
+    table.insert(1, "months", spans[table["season"].to_numpy() - 1])
     if by_year:
-        table.insert(0, "time", as_dates(labels)[row])
+        table.insert(0, "time", month_dates(labels)[row])
     if scenario.length is not None:
         table.insert(table.columns.get_loc("origin"), "length", scenario.length)
-    return table
+    return table.assign(**scenario.mix.describe(fit.estimate.to_numpy()))
 
 
-def _periods(seasons: Any, months: Ints) -> tuple[Ints, Ints, Ints]:
+def _periods(seasons: Seasons, months: Ints) -> tuple[Ints, Ints, Ints]:
     """Return each whole season in the months: its number from 1, first month, and month after."""
-    seasons = seasons if isinstance(seasons, Seasons) else Seasons(seasons)
     periods, absent, known = [], [], set(months.tolist())
     for number, own in enumerate(seasons.months, 1):
-        openers = [m for m in own if (m - 2) % 12 + 1 not in own] or own[:1]
+        openers = [m for m in own if (m - 1 or MONTHS_PER_YEAR) not in own] or own[:1]
         if len(openers) > 1:
             raise InputError(
                 f"The season {list(own)} has a gap. Give months that follow each other."
             )
-        firsts = [m for m in known if m % 12 + 1 == openers[0]]
+        firsts = [m for m in known if month_of_year(m) == openers[0]]
         whole = [(m, m + len(own), number) for m in firsts if known >= {*range(m, m + len(own))}]
         periods += whole
         absent += [str(number)] * (not whole)
@@ -109,11 +119,11 @@ def _periods(seasons: Any, months: Ints) -> tuple[Ints, Ints, Ints]:
 
 
 def _spread(grid: Grid, names: list[str], members: np.ndarray, start: Any, month: int) -> Floats:
-    """Return each region's fish, (cells, regions), as a season opens in a month from 0 to 11."""
+    """Return each region's fish, (regions, cells), as a season opens in a month from 1 to 12."""
     fish = members * grid.area * (1.0 if start is None else _density(grid, start, month))
     if not (totals := fish.sum(axis=1)).all():
         raise InputError(f"start has no fish in {names[totals.argmin()]!r}. Give it some.")
-    return np.ascontiguousarray(fish.T / totals)
+    return fish / totals[:, None]
 
 
 def _density(grid: Grid, start: Any, month: int) -> Floats:
@@ -128,9 +138,9 @@ def _density(grid: Grid, start: Any, month: int) -> Floats:
         )
     if "time" in start.dims:
         dated = start["time"].dtype.kind == "M"
-        if not dated or not (chosen := start["time"].dt.month.to_numpy() == month + 1).any():
+        if not dated or not (chosen := start["time"].dt.month.to_numpy() == month).any():
             raise InputError(
-                f"start has no date in month {month + 1}, in which a season opens. Give one, or "
+                f"start has no date in month {month}, in which a season opens. Give one, or "
                 "one map for all seasons, as with .mean('time')."
             )
         start = start.isel(time=chosen).mean("time", skipna=False)

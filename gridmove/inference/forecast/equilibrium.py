@@ -8,36 +8,41 @@ from scipy.sparse import linalg
 
 from gridmove._core.types import Floats
 from gridmove.errors import InputError
-from gridmove.inference.forecast.scenario import Rates
+from gridmove.inference.forecast.scenario import Spell
 from gridmove.space.grid import Grid
 
-_DENSE = 40  # cells, up to which a basin's whole matrix is made
+_DENSE = 40  # states, up to which a basin's whole matrix is made
 _SHIFT = 1e-2  # per year: it makes the generator invertible, and changes no eigenvector
 _LEAST_GAP = 1e-9  # between the two leading eigenvalues. Below it, rounding decides the answer
 
 
-def settled(grid: Grid, rates: list[Rates], years: Floats) -> Floats:
-    """Return the share of fish in each cell at the start of each month: (months, cells).
+def settled(grid: Grid, spells: list[Spell], closed_shares: Floats) -> Floats:
+    """Return the share of fish in each state at the start of each spell: (spells, states).
 
-    Each basin holds fish in proportion to its area.
+    Each basin holds fish in proportion to its area. `closed_shares` has the share of each behaviour
+    if there is no switching, and is otherwise a single 1.
     """
-    steady = all((month.generator != rates[0].generator).nnz == 0 for month in rates[1:])
+    generator = spells[0].chain.generator(spells[0].op)
+    steady = all((x.chain.generator(x.op) != generator).nnz == 0 for x in spells[1:])
+    size = generator.shape[0]
     if steady:
-        shifted = _SHIFT * sparse.eye_array(grid.n_cells) - rates[0].generator
-        step = linalg.splu(sparse.csc_array(shifted)).solve
+        step = linalg.splu(sparse.csc_array(_SHIFT * sparse.eye_array(size) - generator.T)).solve
     else:
 
         def step(fish: Floats) -> Floats:
-            for month, length in zip(rates, years, strict=True):
-                fish = month.advance(fish, length)[0]
-            return fish
+            rows = fish.T
+            for spell in spells:
+                rows = spell.advance(rows)
+            return rows.T
 
-    basin, fish = grid.component, np.zeros(grid.n_cells)
-    sizes, wanted = np.bincount(basin), np.bincount(basin, grid.area) / grid.area.sum()
+    behaviour, cell = np.divmod(np.arange(size), grid.n_cells)
+    wanted = np.bincount(grid.component, grid.area) / grid.area.sum()
+    basin = grid.component[cell] + len(wanted) * (behaviour % len(closed_shares))
+    sizes, wanted, fish = np.bincount(basin), np.kron(closed_shares, wanted), np.zeros(size)
     members = np.split(np.argsort(basin, kind="stable"), np.cumsum(sizes)[:-1])
     # No fish pass between basins, so the small ones share the columns of one product.
     small = [cells for cells in members if len(cells) <= _DENSE]
-    units = np.zeros((grid.n_cells, max(map(len, small), default=0)))
+    units = np.zeros((size, max(map(len, small), default=0)))
     for cells in small:
         units[cells, np.arange(len(cells))] = 1
     moved = step(units) if small else units
@@ -45,13 +50,13 @@ def settled(grid: Grid, rates: list[Rates], years: Floats) -> Floats:
         if len(cells) <= _DENSE:
             fish[cells] = _leading(*np.linalg.eig(moved[cells, : len(cells)]))
         else:
-            fish[cells] = _leading(*_two_eigenpairs(step, cells, grid.area))
+            fish[cells] = _leading(*_two_eigenpairs(step, cells, grid.area[cell]))
 
     result = []
-    for month, length in zip(rates, years, strict=True):
+    for spell in spells:
         fish = fish * (wanted / np.bincount(basin, fish))[basin]
         result.append(fish)
-        fish = fish if steady else month.advance(fish, length)[0]
+        fish = fish if steady else spell.advance(fish)
     return np.array(result)
 
 
@@ -82,6 +87,6 @@ def _leading(values: np.ndarray, vectors: np.ndarray) -> Floats:
 
 def _unsettled() -> InputError:
     return InputError(
-        "Fish pass between parts of a basin so seldom that where they end up depends on where "
-        "they start. Follow a release with gm.forecast.release."
+        "Fish pass between parts of a basin, or between behaviours, so seldom that where they end "
+        "up depends on where they start. Follow a release with gm.forecast.release."
     )

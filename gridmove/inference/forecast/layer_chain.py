@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 from gridmove._core.calendar import DAYS_PER_YEAR
 from gridmove._core.types import Floats, Ints
 from gridmove.model.model import Model
+from gridmove.model.rates.faces import LOG_LIMIT
 from gridmove.model.rates.losses import fleet_rates
 from gridmove.model.rates.movement import MovementRates, lattice_of
+from gridmove.model.rates.predictor import Predictor
 from gridmove.propagation.chain import Chain
 from gridmove.propagation.lattice import Lattice
 
@@ -18,22 +20,12 @@ _VALUES_AT_ONCE = 500_000  # rows times states in one stage
 
 def state_lattice(model: Model) -> Lattice:
     """Return the layout of a model's states."""
-    return lattice_of(model.grid)
-
-
-def switching(model: Model, theta: Floats) -> Floats:
-    """Return the rates a year from each behaviour to each other one."""
-    return np.zeros((1, 1))
-
-
-def release_shares(model: Model, theta: Floats) -> Floats:
-    """Return the share of each behaviour among fish that have just been released."""
-    return np.ones(1)
+    return lattice_of(model.grid, model.n_behaviours)
 
 
 def in_cells(model: Model, theta: Floats, cells: Ints) -> Floats:
     """Return the distribution over states of fish just released in each of some cells."""
-    shares = release_shares(model, theta)
+    shares = np.exp(model.log_shares(theta))
     p = np.zeros((len(cells), len(shares), model.grid.n_cells))
     p[np.arange(len(cells)), :, cells] = shares
     return p.reshape(len(cells), len(shares) * model.grid.n_cells)
@@ -48,6 +40,26 @@ def by_behaviour(model: Model, values: Floats) -> Floats:
 def by_cell(model: Model, values: Floats) -> Floats:
     """Sum a last axis of states over the behaviours."""
     return by_behaviour(model, values).sum(axis=-2)
+
+
+class NaturalRates:
+    """Natural mortality in some layers and lengths. Unlike `LossRates`, it needs no effort."""
+
+    def __init__(self, model: Model, lattice: Lattice, layers: Ints, lengths: Floats) -> None:
+        assert model.mortality is not None
+        self._curve, names = model.mortality.curves[0]
+        self._places, self._lengths, self._lattice = model.places(names), lengths, lattice
+        uses = [use for use in model.mortality.uses if use.fleet is None]
+        self._terms = Predictor(model, uses, lattice, layers, lengths)
+
+    def forward(self, theta: Floats) -> Floats:
+        """Return M per year, as (layers, slots)."""
+        logs = self._curve.log_curve(theta[self._places], self._lengths)[0][:, None]
+        if self._terms:
+            logs = logs + np.zeros(self._lattice.size)
+            self._terms.set(theta)
+            self._terms.add(slice(0, len(logs)), logs)
+        return np.exp(np.minimum(logs, LOG_LIMIT)) * self._lattice.occupied
 
 
 class LayerChain(Chain):
@@ -78,8 +90,9 @@ class LayerChain(Chain):
             rates = fleet_rates(model, lattice, layers, lengths)
             rows = rates.forward(theta).rows.reshape(-1, len(lengths), lattice.size) / DAYS_PER_YEAR
             self.catch, losses = rows[..., lattice.slots].swapaxes(0, 1), rows.sum(axis=0)
-            uniform = (rates.natural + rates.shedding * sheds) / DAYS_PER_YEAR
-        switches = switching(model, theta) / DAYS_PER_YEAR
+            losses += rates.natural_map / DAYS_PER_YEAR
+            uniform = rates.shedding * sheds / DAYS_PER_YEAR
+        switches = model.switching(theta) / DAYS_PER_YEAR
         super().__init__(lattice, moves, movement.layer, losses, uniform, switches, threads)
 
 

@@ -1,215 +1,219 @@
-"""Untagged fish carried through time, month by month, on the fitted inputs or on others."""
+"""Untagged fish carried through time, layer by layer, on the fitted inputs or on others."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse, special
 
 from gridmove._core import validation
-from gridmove._core.calendar import DAYS_PER_YEAR, days, month_ending, month_holding, month_start
-from gridmove._core.types import Floats
-from gridmove.data.dates.parser import Precision, month_label, parse_dates
-from gridmove.data.fields.collection import Fields
-from gridmove.errors import InputError, ParameterError
+from gridmove._core.calendar import DAYS_PER_YEAR, month_holding, month_start
+from gridmove._core.types import Floats, Ints
+from gridmove.data.fields.collection import Field, Fields
+from gridmove.errors import InputError
 from gridmove.inference.derived.predict import chosen_length
+from gridmove.inference.fit_like import FitLike
+from gridmove.inference.forecast.cycle import Series, changes, covers, read_cycle, source_times
+from gridmove.inference.forecast.layer_chain import NaturalRates, state_lattice
+from gridmove.inference.forecast.mix import StartMix
 from gridmove.model.lengths import LengthClasses
 from gridmove.model.model import Model
 from gridmove.model.rates.losses import LossRates, fleet_rates
-from gridmove.model.rates.movement import MovementRates, lattice_of
-from gridmove.space.grid import OUTSIDE, Grid
+from gridmove.model.rates.movement import MovementRates
+from gridmove.propagation.chain import Chain
+from gridmove.space.grid import OUTSIDE
 
-if TYPE_CHECKING:
-    from gridmove.inference.result import Fit
-
-_MOST_JUMPS = 1e7
-_CELL_MONTHS_KEPT = 1_000_000
+_SPELLS_AT_ONCE = 12
+_SLOTS_KEPT = 2_000_000  # slots times spells whose inputs stay prepared
 
 
-class Rates:
-    """One month's rates per year. Fish are columns over the cells.
+class Spell(NamedTuple):
+    """A time, in days since 1970, through which nothing changes. Fish are rows over the states."""
 
-    Attributes
-    ----------
-    losses : numpy.ndarray
-        (fates, cells): the rate of each of `Scenario.fates`.
-    generator : scipy.sparse.csr_array
-        Transposed, and without the absorbing states.
-    """
+    start: float
+    end: float
+    chain: Chain  # in rates per year
+    op: int
+    losses: Floats  # (fates, states): the rate of each of `Scenario.fates`
 
-    def __init__(self, grid: Grid, moves: Floats, deaths: list[Floats]) -> None:
-        self.losses = np.array([(moves * (grid.neighbours == OUTSIDE)).sum(axis=0), *deaths])
-        side, cell = np.nonzero(grid.neighbours >= 0)
-        own, leaving = np.arange(grid.n_cells), moves.sum(axis=0) + self.losses[1:].sum(axis=0)
-        places = np.append(grid.neighbours[side, cell], own), np.append(cell, own)
-        self.generator = sparse.csr_array((np.append(moves[side, cell], -leaving), places))
-        self._rate = max(leaving.max(), 1e-3)
-        if not self._rate < 12 * _MOST_JUMPS:
-            raise ParameterError(
-                f"Somewhere fish leave a cell at a rate of {self._rate:.3g} a year, which is too "
-                "fast to follow. Check the fit's estimates, and the range of any new fields."
-            )
-        self._jump = self.generator / self._rate + sparse.eye_array(grid.n_cells, format="csr")
+    @property
+    def years(self) -> float:
+        """Its length."""
+        return (self.end - self.start) / DAYS_PER_YEAR
 
-    def advance(self, fish: Floats, years: float, within: Any = None) -> tuple[Floats, Floats]:
-        """Return the fish after some years, and the years that they spent in each cell.
+    def advance(self, fish: Floats, years: float | None = None) -> Floats:
+        """Return the fish at its end, or after some years."""
+        return self.chain.advance(fish, self.years if years is None else years, self.op)
 
-        Fish that step onto a cell where `within` is 0 are removed.
-        """
-        mean = self._rate * years
-        k = np.arange(int(mean + 9 * np.sqrt(mean)) + 14)
-        chances = np.exp(special.xlogy(k, mean) - mean - special.gammaln(k + 1))
-        chances /= chances.sum()
-        waits = np.append(np.cumsum(chances[:0:-1])[::-1], 0) / self._rate
-        end, spent = np.zeros(fish.shape), np.zeros(fish.shape)
-        for chance, wait in zip(chances, waits, strict=True):
-            end += chance * fish
-            spent += wait * fish
-            fish = self._jump @ fish if within is None else within * (self._jump @ fish)
-        return end, spent
+    def integrate(self, fish: Floats, years: float | None = None) -> tuple[Floats, Floats]:
+        """Return what `advance` does, and the years that the fish spent in each state."""
+        return self.chain.integrate(fish, 0.0, self.years if years is None else years, self.op)
+
+
+class _Inputs(NamedTuple):
+    """What some spells read, prepared for any parameters."""
+
+    spells: Ints
+    movement: MovementRates
+    natural: NaturalRates | None
+    fishing: LossRates | None
 
 
 class Scenario:
-    """What fish meet in each month. The arguments are those of `forecast.release`.
+    """What fish meet as time passes. The arguments are those of `forecast.release`.
 
     Attributes
     ----------
     model : Model
         With any new fields.
+    fields : list of Field
+        Those that bear on the rates.
     fates : list of str
         The ways to leave the sea: "left", then any of "dead" and ``caught[fleet]``.
     used : list of str
         The parameters that bear on the rates.
     length : float or None
         At the start, in cm, if it matters.
+    mix : StartMix
     """
 
     def __init__(
         self,
-        fit: "Fit",
+        fit: FitLike,
         fields: Fields | None = None,
         cycle: Any = None,
         mortality: str | float = "none",
         length: float | None = None,
+        mix: Any = "release",
     ) -> None:
         if not isinstance(getattr(fit, "model", None), Model):
             raise InputError(f"Give the result of gm.fit first, not a {type(fit).__name__}.")
         self.model = model = fit.model if fields is None else _with_fields(fit.model, fields)
         self.grid, self.cycle = model.grid, None if cycle is None else read_cycle(cycle)
         self.mortality, own = _checked_mortality(model, mortality), model.mortality
-        self._lattice = lattice_of(self.grid)
+        self._lattice, self.mix = state_lattice(model), StartMix(model, mix)
+        self._effort = own.effort if own and self.mortality == "all" else None
+        self._exits = np.tile(self.grid.neighbours == OUTSIDE, self._lattice.behaviours)
 
-        others = [*(own.names if own else []), "log_recapture_sd"]
-        self.used = [name for name in model.names if name not in others]
         self.fates = ["left"] + ["dead"] * (self.mortality != "none")
-        names = [term.field for _, term in model.splines]
-        names += [model.advection.east, model.advection.north] if model.advection else []
-        curves = []
+        uses, curves = list(model.movement_uses), []
         if own and self.mortality == "natural":
-            curves = own.curves[:1]
+            uses, curves = uses + [x for x in own.uses if x.fleet is None], own.curves[:1]
         elif own and self.mortality == "all":
-            curves, names = own.curves, model.field_names
-            self.used += [name for _, _, term in own.terms for name in term]
+            uses, curves = model.uses, own.curves
             self.fates += [f"caught[{fleet}]" for fleet in own.fleets]
-        self.used += [name for _, curve in curves for name in curve]
-        self.fields = [model.field(name) for name in dict.fromkeys(names)]
+        read = {name for use in uses for name in use.term.fields}
+        self.fields = [model.field(name) for name in model.field_names if name in read]
+        self.used = ["log_diffusion", *(name for use in uses for name in use.names)]
+        self.used += [name for _, names in curves for name in names]
+        if model.behaviours:
+            self.used += model.behaviours.start_names + model.behaviours.switch_names
 
-        forms: list[Any] = [*model.movement_groups, *(form for form, _ in curves)]
+        forms: list[Any] = [x for use in uses for x in use.groups.parts] + [x for x, _ in curves]
         sized = any(isinstance(x, LengthClasses) or getattr(x, "smooth", False) for x in forms)
         length = None if length is None else validation.number(length, "length", above=True)
         self.length = chosen_length(fit, length) if sized else None
-        self._prepared = lru_cache(_CELL_MONTHS_KEPT // self.grid.n_cells + 1)(self._prepare)
+        self._kept: dict[tuple, Any] = {}
+        self._room = _SLOTS_KEPT
 
-    def rates(self, theta: Floats, month: int, length: float | None) -> Rates:
-        """Return the rates in a month, for fish of a length."""
-        model, slots, theta = self.model, self._lattice.slots, theta[: len(self.model.names)]
-        movement, fishing = self._prepared(month, 50.0 if self.length is None else length)
-        deaths, ones = [], np.ones(len(slots))
-        if isinstance(self.mortality, float):
-            deaths = [self.mortality * ones]
-        elif model.mortality and self.mortality != "none":
-            form, names = model.mortality.curves[0]
-            log = form.log_curve(theta[model.places(names)], np.array([length or 0.0]))[0]
-            deaths = [
-                np.exp(log) * ones,
-                *(fishing.forward(theta).rows[:, slots] if fishing else []),
-            ]
-        return Rates(self.grid, movement.forward(theta)[0][:, slots], deaths)
-
-    def steps(
-        self, theta: Floats, start: float, stop: float
-    ) -> Iterator[tuple[float, float, Rates]]:
-        """Yield each month's first and last time, in days, and its rates, as the fish grow."""
-        first = int(month_holding(start))
-        months = np.arange(first, max(int(month_ending(stop)), first) + 1)
-        ends = np.clip(month_start(np.append(months, months[-1] + 1)), start, stop)
-        lengths = self.model.length_state(np.array(self.length or 50.0), np.array(start), months)
-        for j, month in enumerate(months.tolist()):
-            yield ends[j], ends[j + 1], self.rates(theta, month, lengths[j])
+    def spells(
+        self, theta: Floats, start: float, stop: float, grows: bool = True
+    ) -> Iterator[Spell]:
+        """Yield the spells from one time to another. The next such call may overwrite them."""
+        theta = theta[: len(self.model.names)]
+        if (start, stop) not in self._kept:
+            self._kept[start, stop] = self._edges(start, stop)
+        edges = self._kept[start, stop]
+        # A few at a time, since the fish may all be gone before the inputs run out.
+        for first in range(0, len(edges) - 1, _SPELLS_AT_ONCE):
+            key, own = (start, stop, grows, first), edges[first : first + _SPELLS_AT_ONCE + 1]
+            for part in self._covered(own):
+                if (inputs := self._kept.get((*key, part[0]))) is None:
+                    inputs = self._prepare(part[:-1], start if grows else None)
+                    self._room -= (len(part) - 1) * self._lattice.size
+                    if self._room > 0:
+                        self._kept[*key, part[0]] = inputs
+                spells = [x for some in inputs for x in self._spells(theta, part, some)]
+                yield from sorted(spells, key=lambda spell: spell.start)
 
     def carry(self, theta: Floats, fish: Floats, start: float, stop: float) -> Floats:
         """Return the fish at a later time."""
-        for begin, end, rates in self.steps(theta, start, stop):
-            fish = rates.advance(fish, (end - begin) / DAYS_PER_YEAR)[0]
+        for spell in self.spells(theta, start, stop):
+            fish = spell.advance(fish)
         return fish
 
-    def _prepare(self, month: int, length: float) -> tuple[MovementRates, LossRates | None]:
-        # Each input has its own span, so each finds its own layer, and is passed on as static.
-        model, lengths = self.model, np.array([length])
-        if model.fields is not None:
-            layers = []
-            for field in map(model.field, model.field_names):
-                j = 0
-                if field in self.fields:
-                    j = int(field.index(self._source(month, field, f"The field {field.name!r}")))
-                values = field.values[j : j + 1]
-                layers.append(replace(field, values=values, kind="static", first_month=None))
-            model = replace(model, fields=Fields(self.grid, layers, model.fields.source))
-        fishing = None
-        if model.mortality and self.mortality == "all":
-            fished = self._source(month, model.mortality.effort, "The effort")
-            fishing = fleet_rates(model, self._lattice, np.array([fished]), lengths)
-        return MovementRates(model, self._lattice, np.array([month]), lengths), fishing
+    def _series(self) -> list[Series]:
+        return [*self.fields, *([] if self._effort is None else [self._effort])]
 
-    def _source(self, month: int, series: Any, what: str) -> int:
-        """Return the month itself if a series covers it, or else its stand-in from the cycle."""
-        first, last = series.first_month, series.last_month
-        if first is None or first <= month <= last:
-            return month
-        if self.cycle is not None:
-            month = self.cycle[(month - self.cycle[0]) % len(self.cycle)]
-            if first <= month <= last:
-                return month
-        example = (month_label(last - 11), month_label(last))
-        raise InputError(
-            f"{what} runs from {month_label(first)} to {month_label(last)}, and "
-            f"{month_label(month)} is needed. Stay within it, or in a forecast name months of it "
-            f"to repeat, as in cycle={example if last - first >= 11 else example[1]!r}."
-        )
+    def _edges(self, start: float, stop: float) -> Floats:
+        months = np.arange(month_holding(start), month_holding(stop) + 1)
+        cuts = [changes(series, self.cycle, months) for series in self._series()]
+        times = np.unique(np.concatenate([month_start(months), self.model.timeline.breaks, *cuts]))
+        return np.concatenate([[start], times[(start < times) & (times < stop)], [stop]])
+
+    def _covered(self, edges: Floats) -> list[Floats]:
+        """Split spells where an input ends, so that those before it are not refused with it."""
+        ends = [series.span[1] for series in self._series() if series.span]
+        cuts = [0, *(j for j in range(1, len(edges) - 1) if edges[j] in ends), len(edges) - 1]
+        return [edges[a : b + 1] for a, b in pairwise(cuts)]
+
+    def _spells(self, theta: Floats, edges: Floats, inputs: _Inputs) -> Iterator[Spell]:
+        model, lattice, n = self.model, self._lattice, len(inputs.spells)
+        moves, sets = inputs.movement.forward(theta), inputs.movement.layer
+        losses = np.zeros((n, len(self.fates), len(lattice.slots)))
+        if self._exits.any():
+            losses[:, 0] = (moves[..., lattice.slots] * self._exits).sum(axis=1)[sets]
+        lost = np.zeros((n, lattice.size))
+        if isinstance(self.mortality, float):
+            lost += self.mortality * lattice.occupied
+        elif inputs.natural:
+            lost += inputs.natural.forward(theta)
+        if self.mortality != "none":
+            losses[:, 1] = lost[:, lattice.slots]
+        if inputs.fishing:
+            rows = inputs.fishing.forward(theta).rows.reshape(-1, n, lattice.size)
+            losses[:, 2:] = rows[..., lattice.slots].swapaxes(0, 1)
+            lost += rows.sum(axis=0)
+        chain = Chain(lattice, moves, sets, lost, switching=model.switching(theta))
+        for op, j in enumerate(inputs.spells):
+            yield Spell(edges[j], edges[j + 1], chain, op, losses[op])
+
+    def _prepare(self, times: Floats, released: float | None) -> list[_Inputs]:
+        """Prepare the spells that open at these times, for fish that grow since their release."""
+        model, lengths = self.model, np.full(len(times), self.length or 50.0)
+        if released is not None and self.length is not None:
+            lengths = model.length_state(lengths, np.array(released), model.timeline.holding(times))
+        fields = [model.field(name) for name in model.field_names]
+        rows = np.zeros((len(times), len(fields)), dtype=np.int64)
+        for field in self.fields:
+            when = source_times(field, self.cycle, times, f"The field {field.name!r}")
+            rows[:, model.field_names.index(field.name)] = field.index_at(when)
+        fished = times
+        if self._effort is not None:
+            fished = source_times(self._effort, self.cycle, times, "The effort")
+        plain = np.all([fished == times, *(covers(field, times) for field in self.fields)], axis=0)
+        rows[plain] = -1
+        inputs, (distinct, group) = [], np.unique(rows, axis=0, return_inverse=True)
+        for number, chosen in enumerate(distinct):
+            j, own = np.flatnonzero(group.ravel() == number), model
+            if (chosen >= 0).any():  # each input has found its own time, and is passed on as static
+                held = [_static(field, row) for field, row in zip(fields, chosen, strict=True)]
+                own = replace(model, fields=Fields(self.grid, held, "the forecast's fields"))
+            where = own, self._lattice, own.timeline.holding(times[j]), lengths[j]
+            natural = NaturalRates(*where) if self.mortality in ("natural", "all") else None
+            fishing = None
+            if self._effort is not None:
+                fishing = fleet_rates(
+                    own, self._lattice, own.timeline.holding(fished[j]), lengths[j]
+                )
+            inputs.append(_Inputs(j, MovementRates(*where), natural, fishing))
+        return inputs
 
 
-def read_cycle(cycle: Any) -> range:
-    """Return one month, or the whole years from a first month to a last."""
-    ends = list(cycle) if isinstance(cycle, list | tuple) else [cycle]
-    if 1 <= len(ends) <= 2 and not any(isinstance(x, int | float | np.number) for x in ends):
-        months = month_holding(instants(ends, "cycle"))
-        count = months[-1] - months[0] + 1
-        if count == 1 or (count > 0 and count % 12 == 0):
-            return range(months[0], months[-1] + 1)
-    raise InputError(
-        f"cycle is {cycle!r}. Give the first and last month of whole years, such as "
-        "('2015-01', '2019-12'), or one month."
-    )
-
-
-def instants(dates: list[Any], name: str) -> Floats:
-    """Return the middle of each date, in days since 1970, as for the release of a tag."""
-    start, end, precision = parse_dates(dates, lambda _: name)
-    if (precision == Precision.MISSING).any():
-        raise InputError(f"{name} is missing. Give a date such as '2020-03-15'.")
-    return (days(start) + days(end)) / 2
+def _static(field: Field, row: int) -> Field:
+    values = field.values[row : row + 1]
+    return replace(field, values=values, kind="static", first_month=None, edges=None, empty=None)
 
 
 def _checked_mortality(model: Model, given: Any) -> str | float:

@@ -1,4 +1,4 @@
-"""The most probable sequence of cells of one fish, by Viterbi's method, and its route by sea."""
+"""The most probable sequence of states of one fish, by Viterbi's method, and its route by sea."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -12,35 +12,37 @@ from scipy.special import logsumexp
 from gridmove._core.types import Floats, Ints
 from gridmove.inference.geolocation.fish_record import Ending
 from gridmove.inference.geolocation.forward_backward import Passes
+from gridmove.propagation.chain import FAR_TAIL, series_length
 from gridmove.propagation.compiled import kernel
-from gridmove.propagation.poisson import SMALLEST, count_terms, instant_weights
+from gridmove.propagation.poisson import instant_weights
 from gridmove.space.grid import Grid
 
-# The search costs the square of the number of cells, so it keeps to the likely ones.
-_MOST_CELLS = 400
+# The search costs the square of the number of states, so it keeps to the likely ones.
+_MOST_STATES = 400
 _NEGLIGIBLE = 1e-12
 
 
 def best_path(passes: Passes, times: Floats) -> tuple[Floats, Ints]:
-    """Return those of `times` up to the likeliest ending, and the most probable cells at them."""
+    """Return those of `times` up to the likeliest ending, and the most probable states at them."""
     passes = _with_one_ending(passes, times)
     times = times[times <= passes.record.end]
     moments = passes.index(times)
-    cells, score = [np.array([passes.record.cell])], np.zeros(1)
+    states = [np.flatnonzero(passes.motion.log_start > -np.inf)]
+    score = passes.motion.log_start[states[0]]
     origins = []
     for a, b in pairwise(moments):
         smoothed = passes.before[b] + passes.after[b]
-        likely = np.argsort(-smoothed, kind="stable")[:_MOST_CELLS]
+        likely = np.argsort(-smoothed, kind="stable")[:_MOST_STATES]
         likely = likely[smoothed[likely] > smoothed.max() + np.log(_NEGLIGIBLE)]
         with np.errstate(divide="ignore"):
-            options = score[:, None] + np.log(_transitions(passes, a, b, cells[-1], likely))
+            options = score[:, None] + np.log(_transitions(passes, a, b, states[-1], likely))
         score = options.max(axis=0) + (passes.seen[b][likely] if b in passes.seen else 0.0)
         origins.append(options.argmax(axis=0))
-        cells.append(likely)
-    places = [int(np.argmax(score + passes.after[moments[-1], cells[-1]]))]
+        states.append(likely)
+    places = [int(np.argmax(score + passes.after[moments[-1], states[-1]]))]
     for origin in reversed(origins):
         places.append(origin[places[-1]])
-    return times, np.array([own[j] for own, j in zip(cells, reversed(places), strict=True)])
+    return times, np.array([own[j] for own, j in zip(states, reversed(places), strict=True)])
 
 
 def _with_one_ending(passes: Passes, times: Floats) -> Passes:
@@ -62,18 +64,18 @@ def _with_one_ending(passes: Passes, times: Floats) -> Passes:
 
 
 def _transitions(passes: Passes, a: int, b: int, sources: Ints, targets: Ints) -> Floats:
-    """Return the chances of going from cells at moment a to cells at moment b."""
+    """Return the chances of going from states at moment a to states at moment b."""
     # Cut the series where more jumps are negligible even given the record, however odd that is.
     ahead = (passes.after[b] + passes.seen.get(b, 0.0)).max()
     surprise = logsumexp(passes.before[a]) + ahead - passes.log_total
-    tolerance = max(_NEGLIGIBLE * np.exp(-max(surprise, 0.0)), SMALLEST)
-    months = [passes.motion.at(time) for time in passes.times[a:b]]
-    means = np.diff(passes.times[a : b + 1]) * [month.rate for month in months]
-    counts = np.array([count_terms(mean, tolerance)[0] for mean in means])
+    tolerance = max(_NEGLIGIBLE * np.exp(-max(surprise, 0.0)), FAR_TAIL)
+    chains = [passes.motion.jumps_at(time) for time in passes.times[a:b]]
+    means = np.diff(passes.times[a : b + 1]) * [chain.rate for chain in chains]
+    counts = np.array([series_length(mean, tolerance) for mean in means])
     weights = np.zeros((len(means), counts.max() + 1))
     for mean, count, row in zip(means, counts, weights, strict=True):
         instant_weights(mean, count, row)
-    jumps = sparse.vstack([month.jump for month in months], format="csr")
+    jumps = sparse.vstack([chain.jump for chain in chains], format="csr")
     out, n = np.empty((len(sources), len(targets))), jumps.shape[1]
     pattern = jumps.indptr.astype(np.int64), jumps.indices.astype(np.int64)
     work = np.zeros((3, n)), np.zeros((2, n), dtype=np.int64)

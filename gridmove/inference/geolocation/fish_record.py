@@ -3,7 +3,7 @@
 import difflib
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -13,6 +13,7 @@ from gridmove._core.calendar import DAYS_PER_YEAR, days
 from gridmove._core.types import Floats, Ints
 from gridmove._core.wording import as_text, quote_all
 from gridmove.errors import GridmoveWarning, InputError
+from gridmove.inference.fit_like import FitLike
 from gridmove.likelihood.grid.windows import Windows
 from gridmove.likelihood.observations.sorted_tags import SortedTags
 from gridmove.likelihood.observations.sorted_tracks import SortedTracks
@@ -21,16 +22,13 @@ from gridmove.model.rates.movement import lattice_of
 from gridmove.propagation.lattice import window_places
 from gridmove.propagation.schedule import NONE
 
-if TYPE_CHECKING:
-    from gridmove.inference.result import Fit
-
 
 class Ending(NamedTuple):
     """One way for the record to end: a catch in an interval, or a sighting at `start` = `end`."""
 
     start: float
     end: float
-    log_weight: Floats  # for each cell
+    log_weight: Floats  # for each cell, or each state
     fleets: Floats | None = None  # for a catch, what each fleet's F is multiplied by
 
 
@@ -45,6 +43,7 @@ class Record:
     fix_times: Floats
     fix_logs: Floats  # (fixes, cells)
     endings: list[Ending]
+    batch: int | None = None  # of `Mortality.reports`, which does not apply to tracks
 
     @property
     def end(self) -> float:
@@ -52,7 +51,7 @@ class Record:
         return max(ending.end for ending in self.endings)
 
 
-def find_record(fit: "Fit", tag_id: object, kind: str | None) -> Record:
+def find_record(fit: FitLike, tag_id: object, kind: str | None) -> Record:
     """Return the record of the track or the recaptured tag that has this id."""
     name, sources = as_text(tag_id), {"track": fit.tracks, "tag": fit.tags}
     kinds = list(sources) if kind is None else [validation.choice(kind, "kind", tuple(sources))]
@@ -71,7 +70,7 @@ def find_record(fit: "Fit", tag_id: object, kind: str | None) -> Record:
     return build(fit, name, np.flatnonzero(ids[found[0]] == name))
 
 
-def _track_record(fit: "Fit", name: str, rows: Ints) -> Record:
+def _track_record(fit: FitLike, name: str, rows: Ints) -> Record:
     assert fit.tracks is not None
     with warnings.catch_warnings(action="ignore", category=GridmoveWarning):  # the fit gave them
         tracks = SortedTracks(fit.model, fit.tracks)
@@ -89,7 +88,7 @@ def _track_record(fit: "Fit", name: str, rows: Ints) -> Record:
     return Record("track", cell, time[0], tracks.length[j], time[1:-1], logs[:-1], [ending])
 
 
-def _tag_record(fit: "Fit", name: str, rows: Ints) -> Record:
+def _tag_record(fit: FitLike, name: str, rows: Ints) -> Record:
     model, (tags, rows) = fit.model, _usable_rows(fit, name, rows)
     table, cells = tags.tags.table.iloc[rows], tags.caught_cell[rows]
     logs = np.where((cells[:, None] == np.arange(model.grid.n_cells)), 0.0, -np.inf)
@@ -112,12 +111,11 @@ def _tag_record(fit: "Fit", name: str, rows: Ints) -> Record:
         fleets = tags.usable * reported * _by(model, tags.fleet[row])
         endings.append(Ending(start, end, log_weight, fleets))
     row, none = rows[0], np.empty((0, model.grid.n_cells))
-    return Record(
-        "tag", tags.cell[row], tags.time[row], tags.length[row], none[:, 0], none, endings
-    )
+    release = tags.cell[row], tags.time[row], tags.length[row]
+    return Record("tag", *release, none[:, 0], none, endings, int(tags.batch[row]))
 
 
-def _usable_rows(fit: "Fit", name: str, rows: Ints) -> tuple[SortedTags, Ints]:
+def _usable_rows(fit: FitLike, name: str, rows: Ints) -> tuple[SortedTags, Ints]:
     """Return the sorted tags, and the rows of one fish's recaptures."""
     assert fit.tags is not None
 
@@ -158,7 +156,7 @@ def _by(model: Model, fleet: int) -> Floats:
     return 1.0 * ((np.arange(len(model.mortality.fleets)) == fleet) | (fleet < 0))
 
 
-def _log_windows(fit: "Fit", x: Floats, y: Floats, sd: Floats, cell: Ints, name: str) -> Floats:
+def _log_windows(fit: FitLike, x: Floats, y: Floats, sd: Floats, cell: Ints, name: str) -> Floats:
     lattice = lattice_of(fit.model.grid)
     windows = Windows(fit.model.grid, lattice)
     windows.add(x, y, sd, cell, 0)

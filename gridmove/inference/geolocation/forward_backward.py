@@ -1,59 +1,68 @@
 """The forward and backward passes over one fish's record, in logs, with the far tail kept."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
-from scipy import sparse
 from scipy.special import logsumexp
 
-from gridmove._core.calendar import DAYS_PER_YEAR, datetimes, month_holding, month_start
+from gridmove._core.calendar import datetimes
 from gridmove._core.types import Floats
 from gridmove.errors import InputError
+from gridmove.inference.forecast.layer_chain import LayerChain, in_cells
 from gridmove.inference.geolocation.fish_record import Ending, Record
 from gridmove.model.model import Model
-from gridmove.propagation.poisson import SMALLEST, count_terms, many_weights
+from gridmove.propagation.chain import FAR_TAIL, SparseChain
 
 _MOST_LOST = 1e-10  # the share of the record's probability that underflow may hide in one step
 
 
-class Month(NamedTuple):
-    """The uniformized chain on the cells: it jumps `rate` times a day by the matrix `jump`."""
+class FishMotion:
+    """The chain that one fish follows, layer by layer. Its rates are per day.
 
-    rate: float
-    jump: sparse.csr_array
-    catch: Floats  # (cells, fleets), per day
+    Attributes
+    ----------
+    log_start : numpy.ndarray
+        The log chance of each state at release.
+    """
 
+    def __init__(self, model: Model, params: Mapping[str, float], record: Record) -> None:
+        self.model, self._params, self._record = model, params, record
+        self._theta = np.array([params[name] for name in model.names])
+        self.log_start = _log(in_cells(model, self._theta, np.array([record.cell]))[0])
+        self._chain = cache(self._new_chain)
+        self._jumps = cache(lambda layer: SparseChain(self._chain(layer).generator()))
 
-class Motion:
-    """The chain that one fish follows, month by month."""
+    def at(self, time: float) -> LayerChain:
+        """Return the chain of the layer that holds a time."""
+        return self._chain(int(self.model.timeline.holding(time)))
 
-    def __init__(self, model: Model, theta: Floats, record: Record) -> None:
-        self.model, self._theta, self._record = model, theta, record
-        self._months: dict[int, Month] = {}
+    def jumps_at(self, time: float) -> SparseChain:
+        """Return that chain as a sparse matrix."""
+        return self._jumps(int(self.model.timeline.holding(time)))
 
-    def at(self, time: float) -> Month:
-        """Return the chain of the month that holds a time."""
-        month = int(month_holding(time))
-        if month not in self._months:
-            model, record, n = self.model, self._record, self.model.grid.n_cells
-            state = model.length_state(*map(np.array, (record.length, record.released, month)))
-            length = float(state) if model.uses_length else None
-            rates = model.generator(self._theta, month, length)[:n] / DAYS_PER_YEAR
-            moves, lost = rates[:, :n], rates[:, n:].toarray()
-            if model.mortality and record.kind == "track":  # archival tags are not shed
-                moves = moves + sparse.diags_array(lost[:, model.absorbing_states.index("shed")])
-            rate = max(-moves.diagonal().min(), 1e-6)
-            jump = sparse.csr_array(moves / rate + sparse.eye_array(n))
-            jump.data = np.maximum(jump.data, 0)
-            fleets = len(model.mortality.fleets) if model.mortality else 0
-            self._months[month] = Month(rate, jump, lost[:, :fleets])
-        return self._months[month]
+    def on_states(self, values: Floats) -> Floats:
+        """Repeat a last axis of cells for each behaviour, since none is ever observed."""
+        return np.tile(values, len(self.log_start) // values.shape[-1])
 
     def log_ending(self, ending: Ending, time: float) -> Floats:
-        """Return an ending's log weight on each cell, which for a catch is per day."""
-        if ending.fleets is None:
-            return ending.log_weight
-        return ending.log_weight + _log(self.at(time).catch @ ending.fleets)
+        """Return an ending's log weight on each state, which for a catch is per day."""
+        logs, mortality = self.on_states(ending.log_weight), self.model.mortality
+        if ending.fleets is None or mortality is None:
+            return logs
+        catch = self.at(time).catch[0]
+        if mortality.reports and self._record.batch is not None:
+            pair = np.array([self._record.batch]), np.array([time])
+            reported, survival = mortality.reports.chances(self._params, *pair)
+            catch = catch * self.on_states(reported[:, 0] * survival)
+        return logs + _log(ending.fleets @ catch)
+
+    def _new_chain(self, layer: int) -> LayerChain:
+        fish = (np.array([x]) for x in (self._record.length, self._record.released, layer))
+        sheds = self._record.kind == "tag"  # archival tags are not shed
+        return LayerChain(
+            self.model, self._theta, layer, self.model.length_state(*fish), sheds=sheds
+        )
 
 
 class Passes:
@@ -66,26 +75,26 @@ class Passes:
     seen : dict
         The log weight of the fixes at a moment, by its number.
     before, after : numpy.ndarray
-        (times, cells): the log chance of the fixes so far and of being at large in a cell, and
+        (times, states): the log chance of the fixes so far and of being at large in a state, and
         from there, that of the rest of the record.
     log_total : float
         The log chance of the whole record.
     """
 
-    def __init__(self, motion: Motion, record: Record, times: Floats) -> None:
+    def __init__(self, motion: FishMotion, record: Record, times: Floats) -> None:
         self.motion, self.record = motion, record
-        months = np.arange(int(month_holding(record.released)), int(month_holding(record.end))) + 1
+        timeline = motion.model.timeline
+        layers = np.arange(timeline.holding(record.released), timeline.holding(record.end)) + 1
         edges = [time for ending in record.endings for time in ending[:2]]
-        moments: list = [[record.released], times, record.fix_times, month_start(months), edges]
+        moments: list = [[record.released], times, record.fix_times, timeline.start(layers), edges]
         self.times = np.unique(np.concatenate(moments))
         self.seen: dict[int, Floats] = {}
         for k, logs in zip(self.index(record.fix_times), record.fix_logs, strict=True):
-            self.seen[k] = self.seen.get(k, 0.0) + logs
-        shape = (len(self.times), motion.model.grid.n_cells)
+            self.seen[k] = self.seen.get(k, 0.0) + motion.on_states(logs)
+        shape = (len(self.times), len(motion.log_start))
         self.before, self.after = np.full(shape, -np.inf), np.full(shape, -np.inf)
         self._backward()
-        self.before[0, record.cell] = 0.0
-        self.before[0] += self.seen.get(0, 0.0)
+        self.before[0] = motion.log_start + self.seen.get(0, 0.0)
         self.log_total = float(logsumexp(self.before[0] + self.after[0]))
         if self.log_total == -np.inf:
             raise _too_unlikely(self.times[np.isfinite(self.after).any(axis=1).argmax()])
@@ -100,7 +109,7 @@ class Passes:
         time, sightings, catches = self.times[k], {}, {}
         for j, ending in enumerate(self.record.endings):
             if ending.fleets is None and ending.start == time:
-                sightings[j] = ending.log_weight
+                sightings[j] = self.motion.log_ending(ending, time)
             elif ending.start <= time < ending.end:
                 catches[j] = self.motion.log_ending(ending, time)
         return sightings, catches
@@ -111,10 +120,10 @@ class Passes:
             sightings, catches = self._open(k)
             parts = list(sightings.values())
             if k + 1 < len(self.times):
-                month, span = self.motion.at(self.times[k]), self.times[k + 1] - self.times[k]
+                chain, span = self.motion.at(self.times[k]), self.times[k + 1] - self.times[k]
                 ahead = self.after[k + 1] + self.seen.get(k + 1, 0.0)
-                parts.append(_spread(month.jump, month.rate, span, ahead)[0])
-                parts += [_spread(month.jump, month.rate, span, c)[1] for c in catches.values()]
+                parts.append(_spread(chain, span, ahead, backward=True)[0])
+                parts += [_spread(chain, span, c, backward=True)[1] for c in catches.values()]
                 self._most[k] = max(x.max() for x in (ahead, *catches.values()))
             if parts:
                 self.after[k] = np.logaddexp.reduce(parts)
@@ -128,10 +137,9 @@ class Passes:
             here, (sightings, catches) = self.before[k], self._open(k)
             ends = {j: here + logs for j, logs in sightings.items()}
             if following is not None:
-                if logsumexp(here) + self._most[k] - self.log_total > np.log(_MOST_LOST / SMALLEST):
+                if logsumexp(here) + self._most[k] - self.log_total > np.log(_MOST_LOST / FAR_TAIL):
                     raise _too_unlikely(time)
-                month = self.motion.at(time)
-                moved, spent = _spread(month.jump.T, month.rate, following - time, here)
+                moved, spent = _spread(self.motion.at(time), following - time, here)
                 self.before[k + 1] = moved + self.seen.get(k + 1, 0.0)
                 ends |= {j: spent + logs for j, logs in catches.items()}
             chances = {j: np.exp(logs - self.log_total) for j, logs in ends.items()}
@@ -152,15 +160,12 @@ def _log(x: Floats) -> Floats:
         return np.log(x)
 
 
-def _spread(jump: sparse.sparray, rate: float, span: float, logs: Floats) -> tuple[Floats, Floats]:
+def _spread(
+    chain: LayerChain, span: float, logs: Floats, backward: bool = False
+) -> tuple[Floats, Floats]:
     """Return the logs of a vector after `span` days, and of its integral over them."""
     if (scale := logs.max()) == -np.inf:
         return logs, logs
-    n = count_terms(rate * span, SMALLEST)[0]
-    weights = many_weights(np.full(2, rate), np.array([span, 0.0]), np.full(2, span), n)
-    terms = np.empty((n + 1, len(logs)))
-    terms[0] = np.exp(logs - scale)
-    for k in range(n):
-        terms[k + 1] = jump @ terms[k]
-    moved, spent = _log(np.einsum("wk,kc->wc", weights, terms)) + scale
-    return moved, spent
+    scaled = np.exp(logs - scale)
+    moved, spent = chain.integrate(scaled, 0.0, span, backward=backward, tolerance=FAR_TAIL)
+    return _log(moved) + scale, _log(spent) + scale
