@@ -268,7 +268,7 @@ def test_a_release_moved_off_land_gives_a_warning():
         ({"times": 400}, r"cycle=\('2019-10', '2020-09'\)"),
         ({"times": 400, "cycle": "2010-01"}, "2010-01 is needed"),
         ({"cycle": ("2020-01", "2020-06")}, "whole years"),
-        ({"cycle": 2020}, "whole years"),
+        ({"cycle": "2020Q1"}, "whole years"),
         ({"mortality": True}, "mortality"),
         ({"mortality": "fishing"}, "Choose from"),
         ({"length": -3}, "length"),
