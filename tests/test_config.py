@@ -12,7 +12,7 @@ from gridmove.model.growth import VonBertalanffy
 from gridmove.model.lengths import LengthClasses, Logistic
 from gridmove.model.settings import to_settings
 from gridmove.model.terms.catchability import Trend
-from gridmove.model.terms.splines import Seasons
+from gridmove.model.terms.groups import Seasons
 from gridmove.stats.priors import Estimated, Normal
 from tests.studies import CASES
 

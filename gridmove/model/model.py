@@ -20,8 +20,6 @@ from gridmove.model.terms.regions import Regions
 from gridmove.model.terms.splines import Spline
 from gridmove.model.terms.uses import Swap, Use
 
-DiffusionTerm = Term
-
 
 @dataclass(frozen=True, eq=False)
 class Model(Structure):

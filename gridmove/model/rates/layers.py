@@ -1,1 +1,0 @@
-from gridmove.model.rates.predictor import find_layers  # noqa: D100, F401
