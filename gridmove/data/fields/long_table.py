@@ -152,10 +152,11 @@ def _is_units(column: str) -> bool:
 
 
 def _is_text(table: Table, column: str) -> bool:
-    if table.frame[column].dtype.kind in "biuf":
+    cells = table.frame[column]
+    if cells.dtype.kind in "biuf" or re.search(r"\d", "".join(map(str, cells.head(100)))):
         return False
-    texts = table.cells(column).texts[:1000].to_pylist()
-    return any(texts) and not re.search(r"\d", "".join(texts))
+    texts = "".join(table.cells(column).texts.to_pylist())
+    return bool(texts) and not re.search(r"\d", texts)
 
 
 def _unit(table: Table, column: str, given: NDArray[np.bool_], alone: bool) -> str:
@@ -170,7 +171,8 @@ def _unit(table: Table, column: str, given: NDArray[np.bool_], alone: bool) -> s
             )
         codes, texts = table.cells(bare[0])[:2]
         stated = texts.to_pylist()
-    units = [stated[code] for code in np.unique(codes[given]) if stated[code]] or [""]
+    used = np.flatnonzero(np.bincount(codes[given]))
+    units = [stated[code] for code in used if stated[code]] or [""]
     table.refuse(
         given & ~np.array([spelt_alike(units[0], unit) for unit in stated])[codes],
         f"{column} is in other units than the {units[0]!r} of other rows. Convert it to one.",

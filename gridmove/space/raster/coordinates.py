@@ -23,6 +23,8 @@ class UnreadableError(InputError):
 def unpacked(variable: xr.Variable) -> xr.Variable:
     """Return a variable with its scale, offset and fill value applied, if they are not yet."""
     given = {key: variable.attrs[key] for key in _PACKING if key in variable.attrs}
+    if isinstance(fill := given.get("_FillValue"), float | np.floating) and np.isnan(fill):
+        del given["_FillValue"]  # as xarray writes it, with nothing to undo
     if variable.dtype.kind not in "iuf" or not (given or "_Unsigned" in variable.attrs):
         return variable
     variable = variable.to_base_variable().copy(deep=False)

@@ -32,6 +32,13 @@ def east_and_north(vectors: Floats, lon: Floats, lat: Floats) -> Floats:
         return np.array([east, north]) / np.hypot(east, north)
 
 
+def _duals(steps: Floats) -> Floats:
+    """Return (cells, 3, 2): what turns a chord into rows and columns."""
+    normal = np.cross(steps[:, 0], steps[:, 1])
+    duals = np.stack([np.cross(steps[:, 1], normal), np.cross(normal, steps[:, 0])], axis=2)
+    return duals / np.maximum(np.sum(normal**2, axis=1), 1e-300)[:, None, None]
+
+
 class Curvilinear:
     """A source's cells, from their centres in degrees by row and column.
 
@@ -87,7 +94,7 @@ class Curvilinear:
         cells = np.flatnonzero(self.placed)[self._tree.query(points)[1]]
         used, which = np.unique(cells, return_inverse=True)
         steps = self.steps(used)
-        inverse = np.linalg.pinv(steps)[which]
+        inverse = _duals(steps)[which]
         nearest = np.stack(np.divmod(cells, self.shape[1]), axis=1)
         offset = points - self._points[tuple(nearest.T)]
         place = nearest + np.einsum("nk,nka->na", offset, inverse)

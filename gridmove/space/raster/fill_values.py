@@ -22,24 +22,22 @@ def refuse_undeclared(
     block: NDArray[np.float64], temperature: bool, scale: float = 1, offset: float = 0
 ) -> None:
     """Ask about a usual fill value that lies far from every other value."""
-    values = block[~np.isnan(block)]
-    if values.size == 0:
-        return
+    low, high = np.fmin.reduce(block, axis=None), np.fmax.reduce(block, axis=None)
     usual = np.r_[_USUAL, -_USUAL, -1000]
     usual = np.r_[usual, offset + scale * np.array([-32768, -32767, 32767, -9999, -999])]
-    for fill in (values.min(), values.max()):
+    for fill in (low, high):
         if not np.isclose(fill, usual, rtol=1e-6, atol=0).any():
             continue
-        others = values[values != fill]
+        others = block[(block != fill) & ~np.isnan(block)]
         if others.size == 0:
             lone = fill != -1000 and not 0 < fill < 100  # a flat sea bed, or a percentage
         else:  # a depth may be -999 too, but then other depths are near it
             lone = np.abs(others - fill).min() > max(1.5 * np.ptp(others), 0.1 * abs(fill))
         if lone:
             raise _question(fill)
-    if temperature and (zeros := np.count_nonzero(values == 0)) > 1:
-        near = np.count_nonzero(np.abs(values) <= 1) - zeros
-        if zeros > 5 * near and values.max() > 5:
+    if temperature and low <= 0 and (zeros := np.count_nonzero(block == 0)) > 1:
+        near = np.count_nonzero(np.abs(block) <= 1) - zeros
+        if zeros > 5 * near and high > 5:
             raise _question(0)
 
 

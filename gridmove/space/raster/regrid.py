@@ -90,6 +90,7 @@ class Regridder:
         step_km = max(step_km, max(grid.step_x, grid.step_y) * grid.km_per_unit)
         self._reach_km = max(_REACH_STEPS * step_km, _REACH_KM)
         self._donors = _Donors(grid)
+        self._known, self._total = np.empty(0, dtype=bool), np.empty(0)
 
     def __call__(self, layers: ArrayLike) -> Regridded:
         """Regrid layers of shape (n, rows, columns), already cut to `rows` and `columns`.
@@ -104,7 +105,9 @@ class Regridder:
         originals = self._weights.indices[self._weights.indptr[self._copies]]
         for i, layer in enumerate(source):
             known = ~np.isnan(layer)
-            total = self._weights @ known.astype(np.float64)
+            if not np.array_equal(known, self._known):  # most layers have the land of the last
+                self._known, self._total = known, self._weights @ known.astype(np.float64)
+            total = self._total
             np.divide(self._weights @ np.where(known, layer, 0), total, values[i], where=total > 0)
             values[i, self._copies] = layer[originals]  # w * v / w may not be v
             gaps = total == 0
