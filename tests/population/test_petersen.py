@@ -240,7 +240,8 @@ def test_a_simulated_population_is_recovered_with_a_covariate():
         pd.DataFrame({"lon": grid.lon, "lat": grid.lat, "depth": grid.lat}), grid
     )
     regions = {"tagged": (0, 0, 5, 10), "never": (10, 0, 12.5, 10)}
-    result = quietly(petersen, fit, tags, catch, regions=regions, covariates="depth", fields=fields)
+    options = dict.fromkeys(FLAT, True) | {"covariates": "depth", "fields": fields}
+    result = quietly(petersen, fit, tags, catch, regions=regions, **options)
     tagged, never = (row for _, row in result.average().iterrows())
     assert result.converged and tagged["estimate"] == pytest.approx(8000, rel=0.1)
     assert never["upper"] / never["lower"] > 1.3 * tagged["upper"] / tagged["lower"]
@@ -267,7 +268,7 @@ def test_a_movement_only_fit_needs_no_effort_and_a_fit_passes_on_its_doubt():
     pd.testing.assert_frame_equal(full.totals, bare.totals)
     covariance = fit.covariance.copy()
     covariance.loc["log_M", "log_M"] = 0.5**2
-    unsure = quietly(petersen, replace(fit, covariance=covariance), tags, catch, **FLAT)
+    unsure = quietly(petersen, replace(fit, robust_covariance=covariance), tags, catch, **FLAT)
     assert (unsure.totals["log_se"] > 2 * full.totals["log_se"]).all()
 
 

@@ -144,7 +144,7 @@ def test_totals_show_what_was_not_observed_and_the_doubt_in_the_tag_fit():
 
     covariance = fit.covariance.copy()
     covariance.loc[["log_q[A]", "log_q[B]"], ["log_q[A]", "log_q[B]"]] = 0.3**2
-    unsure = smooth_biomass(replace(fit, covariance=covariance), catch, fixed=HELD)
+    unsure = smooth_biomass(replace(fit, robust_covariance=covariance), catch, fixed=HELD)
     np.testing.assert_allclose(unsure.totals["log_se"], 0.3, rtol=0.15)
 
 
@@ -164,7 +164,7 @@ def test_bad_input_is_refused_by_name():
         ("share no month", (fit, read_catch(table.assign(date="1990-01"), grid, units="t")), {}),
         ("too few", (fit, read_catch(table[:9], grid, units="t")), {}),
         ("not a parameter", (fit, catch), {"fixed": {"rho": 1}}),
-        (r"depends on log_q\[A\]", (replace(fit, covariance=covariance), catch), {}),
+        (r"depends on log_q\[A\]", (replace(fit, covariance=covariance), catch), {"robust": False}),
     ):
         with pytest.raises(gm.InputError, match=words):
             smooth_biomass(*arguments, **keywords)

@@ -23,17 +23,22 @@ from gridmove.stats.uncertainty import Z95
 # of its error as (months, cells, draws).
 Sampler = Callable[[Floats, int, np.random.Generator], tuple[Floats, Floats]]
 
+TIMINGS = {"mean": "the mean of each month", "start": "at the start of each month"}
+PULSE = (
+    "Biomass at the start of a month assumes that no fish recruit within it, and is too high if "
+    "they recruit steadily. timing='mean' needs no such assumption."
+)
 _BATCH = 50  # draws for each value of the hyperparameters; each is also used mirrored
 _LARGEST_LOG = 300.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Biomass:
-    """What `smooth_biomass` and `petersen` return.
+    """What `abundance`, `smooth_biomass` and `petersen` return.
 
     Attributes
     ----------
-    method : {"smoother", "petersen"}
+    method : str
         Which of them made it.
     grid : Grid
         The fit's.
@@ -46,7 +51,7 @@ class Biomass:
     totals : pandas.DataFrame
         By `region` and `time`: the median `estimate` of the total, `log_se`, a 95% interval from
         `lower` to `upper`, and the shares of it in cells that were `never_observed` and that were
-        `unobserved` in that month.
+        `unobserved` in that month. `weight` is the month's share in `average`.
     draws : xarray.DataArray
         Draws of the totals, by `region`, `time` and `draw`. Means over years and ratios of regions
         get their intervals from these.
@@ -60,6 +65,11 @@ class Biomass:
         What became of each fleet's catch (smoother), or of each row of tags (Petersen).
     notes : tuple of str
         What a reader of the result should know. Each was also a warning.
+    timing : {"mean", "start"}
+        Whether a month's biomass is its mean, or that at its start.
+    effects : pandas.DataFrame or None
+        For each effect that `petersen` tried: the `gain` in the deviance of held-out releases, its
+        `se`, and whether the effect was `kept`.
     """
 
     method: str
@@ -73,30 +83,59 @@ class Biomass:
     converged: bool
     audit: pd.DataFrame
     notes: tuple[str, ...]
+    timing: str = "mean"
+    effects: pd.DataFrame | None = None
 
-    def average(self) -> pd.DataFrame:
+    def average(self, weights: str = "information") -> pd.DataFrame:
         """Return each region's total averaged over the months that have an estimate.
+
+        Parameters
+        ----------
+        weights : {"information", "equal"}
+            By default a month counts by the information on it, so that months with few data cannot
+            rule the average. That is the recoveries expected at an even density in `petersen`, and
+            otherwise one over the square of `log_se`.
 
         Returns
         -------
         pandas.DataFrame
             By region: `estimate`, `lower`, `upper` and `never_observed`, as in `totals`.
         """
-        logs = np.log(self.draws.mean("time").to_numpy())
+        draws, totals = self.draws.transpose("region", "time", "draw").to_numpy(), self.totals
+        weight = (totals["weight"] if "weight" in totals else totals["log_se"] ** -2).to_numpy()
+        if validation.choice(weights, "weights", ("information", "equal")) == "equal":
+            weight = np.ones(len(totals))
+        weight = _normalised(weight.reshape(draws.shape[:2]), ~np.isnan(draws[..., 0]))
+        logs = np.log(np.einsum("rt,rtd->rd", weight, np.nan_to_num(draws)))
         middle, lower, upper = np.exp(np.quantile(logs, [0.5, 0.025, 0.975], axis=1))
-        share = self.totals.groupby("region", sort=False)["never_observed"].mean()
+        share = totals["never_observed"].fillna(0) * weight.ravel()
+        share = share.groupby(totals["region"], sort=False).sum(min_count=1)
         columns = {"estimate": middle, "lower": lower, "upper": upper, "never_observed": share}
         return pd.DataFrame(columns)
 
     def __repr__(self) -> str:
         first, last = self.maps["time"].to_numpy()[[0, -1]].astype("M8[M]")
-        lines = [f"Biomass ({self.method}), averaged from {first} to {last}, with 95% intervals:"]
+        lines = [
+            f"Biomass ({self.method}), {TIMINGS[self.timing]}, averaged from {first} to {last}, "
+            "with 95% intervals:"
+        ]
         lines += [
             f"  {name}: {row.estimate:,.0f} {self.units} ({row.lower:,.0f} to {row.upper:,.0f}), "
             f"{row.never_observed:.0%} of it in cells never observed"
             for name, row in self.average().iterrows()
         ]
-        return "\n".join([*lines, self.parameters.round(3).to_string(), *self.notes])
+        if self.timing == "start":
+            lines.append(PULSE)
+        lines.append(self.parameters.round(3).to_string())
+        if self.effects is not None:
+            lines += ["Effects tried on held-out releases:", self.effects.round(1).to_string()]
+        return "\n".join([*lines, *self.notes])
+
+
+def _normalised(weights: Floats, known: NDArray[np.bool_]) -> Floats:
+    """Return weights, as (regions, months), that add up to 1 over the months that are known."""
+    weights = np.where(known, np.minimum(weights, 1e300), 0.0)
+    return weights / np.where(known.any(axis=1), weights.sum(axis=1), np.nan)[:, None]
 
 
 class Summary:
@@ -136,10 +175,17 @@ class Summary:
         audit: pd.DataFrame,
         notes: list[str],
         even: float = np.inf,
+        *,
+        timing: str = "mean",
+        information: Floats | None = None,
+        unresolved: Callable[[int, np.random.Generator], Floats] | None = None,
+        effects: pd.DataFrame | None = None,
     ) -> Biomass:
         """Return the result. `sampler` and `observed` hold only the months that are `known`.
 
         `even` is the density that the data would give if it were the same everywhere.
+        `information` weighs the months. `unresolved` draws errors of log density that widen the
+        intervals, but act on a total only to first order, so that they do not raise it.
         """
         # In a pond that the data never reach, the field's prior is so wide as to swamp any total.
         linked = np.isin(self.grid.component, self.grid.component[observed.any(axis=0)])
@@ -153,11 +199,16 @@ class Summary:
             mean, errors = sampler(values, _BATCH, self.random)
             mean = mean + log_area
             squares += (mean - centre) ** 2 + np.einsum("tcd,tcd->tc", errors, errors) / _BATCH
+            doubt = np.zeros(1)
+            if unresolved is not None:
+                more, fish = unresolved(_BATCH, self.random), shares * np.exp(centre)[:, None]
+                squares += np.einsum("tcd,tcd->tc", more, more) / _BATCH
+                doubt = fish @ more / fish.sum(axis=2, keepdims=True)
             for sign in (1, -1):
                 cells = np.exp(
                     np.clip(mean[..., None] + sign * errors, -_LARGEST_LOG, _LARGEST_LOG)
                 )
-                totals.append(total := shares @ cells)
+                totals.append((total := shares @ cells) * np.exp(sign * doubt))
                 never.append((shares * ~observed.any(axis=0)) @ cells / total)
                 unseen.append((shares * ~observed[:, None]) @ cells / total)
 
@@ -177,6 +228,9 @@ class Summary:
             "never_observed": padded(np.mean(never, axis=(0, 3)), reached),
             "unobserved": padded(np.mean(unseen, axis=(0, 3)), reached, 1),
         }
+        with np.errstate(divide="ignore"):
+            weights = columns["log_se"] ** -2 if information is None else information[:, None]
+        columns["weight"] = _normalised(weights.T, ~np.isnan(columns["estimate"].T)).T
         axes = {"region": self.names, "time": as_dates(months)}
         draws = xr.DataArray(
             padded(np.exp(logs), reached).swapaxes(0, 1),
@@ -195,7 +249,8 @@ class Summary:
                 "mean": (np.exp(centre + se**2 / 2), np.nan, "mean biomass in the cell"),
                 "observed": (observed * 1.0, 0, "1 where the month has an observation"),
             }
-        maps = xr.Dataset(coords={"time": axes["time"], **self.grid.coords()})
+        coords = {"time": axes["time"], **self.grid.coords()}
+        maps = xr.Dataset(coords=coords, attrs={"timing": TIMINGS[timing]})
         for name, (values, fill, meaning) in layers.items():
             attrs = {"long_name": meaning}
             attrs["units"] = "1" if name in ("log_se", "observed") else self.units
@@ -245,4 +300,6 @@ class Summary:
             found.converged,
             audit,
             tuple(notes),
+            timing,
+            effects,
         )

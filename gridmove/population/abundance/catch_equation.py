@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import exprel
 
+from gridmove._core import validation
 from gridmove._core.calendar import month_ending, month_holding, month_years
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats, Ints
@@ -18,7 +20,10 @@ from gridmove.inference.derived.predict import MonthlyMeans, chosen_length, chos
 from gridmove.inference.result import Fit
 from gridmove.model.rates.losses import fleet_rates
 from gridmove.model.rates.movement import lattice_of
-from gridmove.population.abundance.tag_fit import catch_by_fleet, check_inputs
+from gridmove.population.abundance.biomass import TIMINGS
+from gridmove.population.abundance.tag_fit import catch_by_fleet, check_inputs, chosen_robust
+
+_LONG_NAMES = {"start": "biomass at the start of the month", "mean": "mean biomass of the month"}
 
 
 class CatchEquation:
@@ -32,8 +37,11 @@ class CatchEquation:
         Each fleet's catch that is used, and that is not.
     """
 
-    def __init__(self, fit: Fit, catch: Catch, months: Ints, length: float | None) -> None:
+    def __init__(
+        self, fit: Fit, catch: Catch, months: Ints, length: float | None, timing: str = "start"
+    ) -> None:
         model, self.months = fit.model, months
+        self.timing = validation.choice(timing, "timing", tuple(TIMINGS))
         assert model.mortality is not None
         if any(model.behaviours in use.groups.parts for use in model.mortality.uses):
             raise InputError(
@@ -88,15 +96,18 @@ class CatchEquation:
             )
 
     def log_biomass(self, theta: Floats) -> Floats:
-        """Return the log of the biomass at the start of the month, at each place."""
+        """Return the log of the biomass at each place: the month's mean, or at its start."""
         rows = self._rates.forward(theta[: self._size]).rows[:, self._slots]
         f = self._mean(rows.reshape(len(self.fleets), -1, len(self._slots)))[
             :, self.month, self.cell
         ]
+        years = month_years(self.months)[self.month]
+        log_mean = self._log_catch - np.log(f[self.fleet, np.arange(len(years))] * years)
+        if self.timing == "mean":
+            return log_mean
         natural = self._mean(self._rates.natural_map[:, self._slots])
         z = natural[self.month, self.cell] + f.sum(axis=0)
-        dying = -np.expm1(-z * month_years(self.months)[self.month])
-        return self._log_catch - np.log(f[self.fleet, np.arange(len(z))] / z * dying)
+        return log_mean - np.log(exprel(-z * years))
 
 
 def catch_months(fit: Fit, catch: Catch, months: Any) -> Ints:
@@ -125,12 +136,14 @@ def baranov(
     months: Any = None,
     length: float | None = None,
     units: str | None = None,
-    robust: bool = False,
+    robust: bool | None = None,
+    timing: str = "start",
 ) -> xr.Dataset:
-    """Return the biomass in each cell at the start of each month, as each fleet's catch gives it.
+    """Return the biomass in each cell and month, as each fleet's catch gives it.
 
-    It is ``catch / (F / Z * (1 - exp(-Z dt)))``, where Z is M plus the F of all fleets. Each fleet
-    measures the same fish, so do not add the fleets.
+    The month's mean is ``catch / (F dt)``. At its start it is ``catch / (F / Z * (1 - exp(-Z
+    dt)))``, where Z is M plus the F of all fleets. Each fleet measures the same fish, so do not
+    add the fleets.
 
     Parameters
     ----------
@@ -145,8 +158,12 @@ def baranov(
         mean at release.
     units : str, optional
         The units that you expect. It is an error if the catch has others.
-    robust : bool
-        Whether the standard errors allow for fish of one release behaving alike.
+    robust : bool, optional
+        Whether the standard errors allow for fish of one release behaving alike. By default they
+        do, if the fit has more releases than parameters.
+    timing : {"start", "mean"}
+        The biomass at the start of each month, or its mean. The first assumes that no fish recruit
+        or move within the month, and is about ``Z dt / 2`` too high if they recruit steadily.
 
     Returns
     -------
@@ -156,13 +173,13 @@ def baranov(
         alone, and leaves out the much larger scatter of catches.
     """
     check_inputs(fit, catch, units)
-    equation = CatchEquation(fit, catch, catch_months(fit, catch, months), length)
-    log, se = with_errors(fit, equation.log_biomass, robust)
+    equation = CatchEquation(fit, catch, catch_months(fit, catch, months), length, timing)
+    log, se = with_errors(fit, equation.log_biomass, chosen_robust(fit, robust))
     if np.isnan(se).any():
         warnings.warn(fit.undetermined_message(), GridmoveWarning, stacklevel=2)
     grid, variables = fit.model.grid, {}
     for name, values, meaning in (
-        ("biomass", np.exp(log), "biomass at the start of the month"),
+        ("biomass", np.exp(log), _LONG_NAMES[timing]),
         ("biomass_se", np.exp(log) * se, "standard error of biomass from the tag fit"),
     ):
         block = np.full((len(equation.fleets), len(equation.months), grid.n_cells), np.nan)
@@ -172,4 +189,4 @@ def baranov(
     coords = {"fleet": equation.fleets, "time": as_dates(equation.months), **grid.coords()}
     if equation.length is not None:
         coords["length"] = ((), equation.length, {"units": "cm"})
-    return xr.Dataset(variables, coords)
+    return xr.Dataset(variables, coords, {"timing": TIMINGS[timing]})

@@ -1,5 +1,6 @@
 """The Laplace approximation for counts whose log mean is an offset less some Gaussian effects."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -104,6 +105,20 @@ class Laplace:
             d = (above - below) / 2e-4
             gradient.append(d[0].sum() + d[2] @ variances / 2 - d[1] @ (self._design @ pull))
         return float(value), np.array(gradient)
+
+    def residuals(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each site's score and information for its log mean, and that mean, at the mode."""
+        self._settle(values)
+        return -self._terms[1], self._terms[2], np.exp(self.offset - self._design @ self.mode)
+
+    def rates_given(self, values: Floats, observed: Floats, offset: Floats) -> Floats:
+        """Return each site's expected count at an offset of 0, had the data been these."""
+        other = copy.copy(self)  # it shares the factor, which every use works out anew
+        other.counts, other.offset = Counts(self.counts.family, observed), offset
+        other._settle(values)
+        variances = other._factor.covariances()[0]
+        skew = other._factor.solve(self._design.T @ (other._terms[3] * variances)) / 2
+        return np.exp(variances / 2 - self._design @ (other.mode + skew))
 
     def _centre(self) -> Floats:
         """Return the mode, moved to where the random effects have their mean.

@@ -1,6 +1,8 @@
 """Which tag recoveries the Petersen estimator counts, and which it only takes off."""
 
+import copy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -115,6 +117,15 @@ class Recoveries:
         unmixed = (end > own.time) & (start < np.floor(self.window))
         whole = own.count[wanted & (used | (own.spoilt & ~unmixed))].sum()
         return float(own.count[wanted & used & ~self._vague].sum() / whole) if whole else 1.0
+
+    def of(self, rows: NDArray[np.bool_]) -> Self:
+        """Return these recoveries as if only some rows of tags had been released."""
+        part = copy.copy(self)
+        part.sorted = copy.copy(self.sorted)
+        part.sorted.inside = self.sorted.inside & rows
+        part.taken, part.counted = self.taken & rows, self.counted & rows
+        part._unreached = self._unreached.copy()
+        return part
 
     def count(self, possible: np.ndarray) -> Floats:
         """Return the recoveries by month and cell, without those where none is `possible`."""

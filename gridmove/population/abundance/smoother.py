@@ -14,7 +14,7 @@ from gridmove.errors import InputError
 from gridmove.inference.result import Fit
 from gridmove.population.abundance.biomass import Biomass, Summary
 from gridmove.population.abundance.catch_equation import CatchEquation, catch_months
-from gridmove.population.abundance.tag_fit import check_inputs, fit_errors
+from gridmove.population.abundance.tag_fit import check_inputs, chosen_robust, fit_errors
 from gridmove.population.matern import laplacian
 from gridmove.space.grid import Grid
 from gridmove.stats.gmrf.ar1_covariance import Recursion
@@ -168,7 +168,8 @@ def smooth_biomass(
     months: Any = None,
     length: float | None = None,
     units: str | None = None,
-    robust: bool = False,
+    robust: bool | None = None,
+    timing: str = "start",
     fixed: Mapping[str, float] | None = None,
     draws: int = 1000,
     seed: int | None = 0,
@@ -182,15 +183,13 @@ def smooth_biomass(
 
     Parameters
     ----------
-    fit, catch, length, units
+    fit, catch, length, units, robust, timing
         As in `baranov`.
     regions : path, GeoDataFrame or mapping, optional
         Polygons to total over, as in `Fit.fishing_mortality`. By default one region, "all": every
         sea cell, the grid's buffer included.
     months : str, date or list of them, optional
         Every month from the first of these to the last is used. By default, as in `baranov`.
-    robust : bool
-        Whether the tag fit's uncertainty allows for fish of one release behaving alike.
     fixed : mapping, optional
         Values to hold, of `log_scale`, `log_delta`, `logit_rho` and ``log_error[fleet]``. The
         others maximise the marginal likelihood.
@@ -204,13 +203,13 @@ def smooth_biomass(
     Returns
     -------
     Biomass
-        At the start of each month, in the units of the catch. Its intervals include the
+        In the units of the catch, and labelled with its `timing`. Its intervals include the
         uncertainty of the field, of the hyperparameters and of the tag fit.
     """
     check_inputs(fit, catch, units)
     grid, solver, chosen = fit.model.grid, choose_solver(solver), catch_months(fit, catch, months)
     summary = Summary(grid, catch.units, regions, draws, seed)
-    equation = CatchEquation(fit, catch, np.arange(chosen.min(), chosen.max() + 1), length)
+    equation = CatchEquation(fit, catch, np.arange(chosen.min(), chosen.max() + 1), length, timing)
     n_months, seen = len(equation.months), len(np.unique(equation.cell))
     summary.require(n_months, seen * (4.0 * len(equation.cell) + 8 * grid.n_cells))
 
@@ -225,7 +224,7 @@ def smooth_biomass(
             f"Only {len(y)} cell-months have both catch and effort, too few to estimate "
             f"{', '.join(free)}. Give at least {_FEWEST * len(free)}, or hold some with fixed=."
         )
-    errors = fit_errors(fit, equation.log_biomass, robust)
+    errors = fit_errors(fit, equation.log_biomass, chosen_robust(fit, robust))
     model = StateSpace(grid, n_months, (fleet, equation.month, equation.cell), y, errors, solver)
     found = Hyperparameters(model.value_and_gradient, start, fixed, model.information)
 
@@ -248,4 +247,5 @@ def smooth_biomass(
         level,
         equation.audit,
         notes,
+        timing=timing,
     )

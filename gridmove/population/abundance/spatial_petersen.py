@@ -1,11 +1,12 @@
 """The spatial Petersen estimator: abundance from the share of tagged fish in the catch."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from gridmove._core import validation
 from gridmove._core.types import Floats, Ints
@@ -18,22 +19,21 @@ from gridmove.errors import InputError
 from gridmove.inference.result import Fit
 from gridmove.population.abundance.at_large import AtLarge, TagLosses
 from gridmove.population.abundance.biomass import Biomass, Summary
+from gridmove.population.abundance.clumping import Sites, clumping_errors, release_groups
 from gridmove.population.abundance.effects import Effect, Linear, SpaceTime, Spatial, Walk
-from gridmove.population.abundance.laplace import Laplace
 from gridmove.population.abundance.recoveries import Recoveries
-from gridmove.population.abundance.tag_fit import check_inputs, fit_errors
+from gridmove.population.abundance.selection import Selection
+from gridmove.population.abundance.tag_fit import check_inputs, chosen_robust, fit_errors
 from gridmove.population.matern import Matern
-from gridmove.stats.counts import FAMILIES, Counts
+from gridmove.space.grid import Grid
+from gridmove.stats.counts import FAMILIES
 from gridmove.stats.gmrf.cholesky import choose_solver
-from gridmove.stats.hyperparameters import Hyperparameters
 
 # Recoveries that a cell-month would have at the overall density: to enter the likelihood at all,
 # and to count as observed.
 _NEGLIGIBLE, _TELLING = 1e-4, 0.01
-# The means of exponential priors. On the log scale their mode is not 0, so a field that the data
-# cannot see keeps some variance, and the intervals show it.
 _MANY_UNSEEN = 10  # recoveries
-_USUAL_SD = {"log_sd.time": 0.1, "log_sd.space": 0.5, "log_sd.space_time": 0.25}
+_CLUMPED = 9.0  # a design effect that trebles the standard error
 
 
 def petersen(
@@ -45,16 +45,16 @@ def petersen(
     tag_loss: float | None = None,
     shedding: float | None = None,
     returns_until: Any = None,
-    family: str = "poisson",
-    time: bool = True,
-    space: bool = True,
-    space_time: bool = True,
+    family: str | None = None,
+    time: bool | None = None,
+    space: bool | None = None,
+    space_time: bool | None = None,
     covariates: str | Sequence[str] = (),
     fields: Fields | None = None,
     regions: Any = None,
     length: float | None = None,
     units: str | None = None,
-    robust: bool = False,
+    robust: bool | None = None,
     fixed: Mapping[str, float] | None = None,
     draws: int = 1000,
     seed: int | None = 0,
@@ -80,12 +80,15 @@ def petersen(
         A value given here is taken as exact.
     returns_until : str or date, optional
         As in `Mortality`, and by default the fit's. Only whole months up to it are used.
-    family : str
+    family : str, optional
         "poisson", "negative_binomial", "zero_inflated_poisson" or
-        "zero_inflated_negative_binomial".
-    time, space, space_time : bool
+        "zero_inflated_negative_binomial". By default, the negative binomial if log density has any
+        of the next three effects, and otherwise the Poisson.
+    time, space, space_time : bool, optional
         Whether log density has a random walk over months, a lasting Matérn field, and a new Matérn
-        field each month. An effect is dropped where there is only one month or one cell.
+        field each month. An effect is dropped where there is only one month or one cell. By
+        default each is kept only if it helps some releases to predict the recoveries of others.
+        One that is left out in this way still widens the intervals.
     covariates : str or list of str
         Fields on which log density depends linearly.
     fields : Fields, optional
@@ -95,8 +98,12 @@ def petersen(
         cm counts as 1. By default, the mean at release.
     fixed : mapping, optional
         Values to hold, of `log_sd.time`, `log_range.space`, `log_sd.space`,
-        `log_range.space_time`, `log_sd.space_time`, `log_size` and `logit_zero`.
-    regions, units, robust, draws, seed, solver
+        `log_range.space_time`, `log_sd.space_time`, `log_size` and `logit_zero`. Naming one
+        keeps its effect.
+    robust : bool, optional
+        Whether the intervals allow for clumping, in the tag fit and in the recoveries. By default
+        they do.
+    regions, units, draws, seed, solver
         As in `smooth_biomass`.
 
     Returns
@@ -104,12 +111,20 @@ def petersen(
     Biomass
         N averaged over each month, before that month's catch, in the units of the catch. A month
         with no tags at large in its catch has no estimate, and an interval from 0 to infinity.
+
+    References
+    ----------
+    Maunder, Thorson and Xu, Using spatio-temporal models of tagging data to deal with incomplete
+    mixing.
     """
     check_inputs(fit, catch, units)
-    validation.choice(family, "family", FAMILIES)
-    for name, value in (("time", time), ("space", space), ("space_time", space_time)):
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"{name} is {value!r}. Give True or False.")
+    held = fixed if isinstance(fixed, Mapping) else {}
+    if family is not None:
+        validation.choice(family, "family", FAMILIES)
+    elif "log_size" in held:
+        family = "negative_binomial"
+    wanted = _wanted({"time": time, "space": space, "space_time": space_time}, held)
+    robust_fit, theta = chosen_robust(fit, robust), fit.estimate.to_numpy()
     grid, solver, losses = (
         fit.model.grid,
         choose_solver(solver),
@@ -121,7 +136,7 @@ def petersen(
         until = float(read_periods(returns_until, "returns_until")[1].max())
     recoveries = Recoveries(fit, tags, catch, losses.by_fleet, M is None, until)
     at_large, months = AtLarge(losses, recoveries, length), recoveries.months
-    product = at_large.expected(fit.estimate.to_numpy()) / grid.area
+    product = at_large.expected(theta) / grid.area
     counts, audit = recoveries.count(product > 0), recoveries.audit()
     if not counts.any():
         raise InputError(
@@ -139,26 +154,32 @@ def petersen(
     likely = product / even
     sites = (likely > _NEGLIGIBLE) | (counts > 0)
     known = sites.any(axis=1)
-    month, cell = np.nonzero(sites[known])
-    blocks = space_time * (np.bincount(month) ** 2.0).sum()
-    summary.require(len(months), 40 * blocks + 4.0 * grid.n_cells * len(np.unique(cell)))
+    blocks = (wanted["space_time"] is not False) * (sites.sum(axis=1) ** 2.0).sum()
+    summary.require(len(months), 40 * blocks + 4.0 * grid.n_cells * sites.any(axis=0).sum())
 
-    names, maps, sizes = _covariates(fit, covariates, fields, months[known], (month, cell))
-    effects: list[Effect] = [Linear(maps, month, cell)]
-    matern, varied = Matern.on_grid(grid, solver), known.sum() > 1
-    if time and varied:
-        effects.append(Walk(months[known], month))
-    if grid.n_cells > 1 and (space or (space_time and not varied)):
-        effects.append(Spatial(matern, cell))
-    if grid.n_cells > 1 and space_time and varied:
-        effects.append(SpaceTime(matern, month, cell))
+    groups = release_groups(recoveries.sorted, grid)
+    if robust is False and None not in wanted.values():
+        groups = np.minimum(groups, 0)  # nothing needs them apart
+    data = _sites(
+        lambda part: AtLarge(losses, part, length).expected(theta),
+        recoveries,
+        product,
+        sites,
+        groups,
+    )
+    places = data.month, data.cell
+    names, maps, sizes = _covariates(fit, covariates, fields, months[known], places)
+    effects, width = _effects(grid, months[known], data, wanted, solver), math.sqrt(grid.area.sum())
+    chosen = Selection(data, Linear(maps, *places), effects, wanted, family, fixed, width, solver)
 
     def offset(theta: Floats) -> Floats:
         return np.log(np.maximum((at_large.expected(theta) / grid.area)[sites], 1e-300))
 
-    data, errors = Counts(family, counts[sites]), fit_errors(fit, offset, robust)
-    model = Laplace(data, np.log(product[sites]), errors, effects, solver)
-    found = _estimate(model, math.sqrt(grid.area.sum()), fixed)
+    (model, found), design_effect = chosen.best, 1.0
+    model.errors = fit_errors(fit, offset, robust_fit)
+    if robust is None or robust:
+        more, design_effect = clumping_errors(data, grid, *model.residuals(found.estimate))
+        model.errors = np.hstack([model.errors, more])
     estimates, se = model.coefficients(found.estimate)
     linear = dict(zip(names, zip(estimates / sizes, se / sizes, strict=True), strict=True))
 
@@ -177,6 +198,13 @@ def petersen(
             f"{unseen:,.0f} more were due after it. If the tags end there, give returns_until=. "
             "Otherwise the later catch seems to have held no tags, and the estimate is too high."
         )
+    if design_effect > _CLUMPED:
+        notes.append(
+            "Recoveries are so clumped that their standard error is "
+            f"{math.sqrt(design_effect):.0f} times that of independent tags, which the intervals "
+            "allow for. Tags that stay near their release, or uneven reporting, can also bias the "
+            "total: see gm.residuals(fit)."
+        )
     if not known.all():
         notes.append(
             f"{(~known).sum()} of {len(known)} months, first {month_label(months[~known][0])}, "
@@ -184,30 +212,62 @@ def petersen(
         )
     observed = ((likely > _TELLING) | (counts > 0))[known]
     return summary.result(
-        "petersen", months, known, observed, model.sample, found, linear, audit, notes, even
+        "petersen",
+        months,
+        known,
+        observed,
+        model.sample,
+        found,
+        linear,
+        audit,
+        notes,
+        even,
+        information=likely.sum(axis=1),
+        unresolved=chosen.unresolved(int(known.sum()), grid.n_cells),
+        effects=chosen.table if len(chosen.table) else None,
     )
 
 
-def _estimate(model: Laplace, width: float, fixed: Mapping[str, float] | None) -> Hyperparameters:
-    """Maximise the marginal likelihood times weak priors. `width` is the size of the sea."""
-    normal = {name: (math.log(width / 3), 0.7) for name in model.names if "range" in name}
-    normal |= model.counts.priors
-    start = {k: normal[k][0] if k in normal else math.log(_USUAL_SD[k]) for k in model.names}
+def _sites(
+    at_large: Callable[[Recoveries], Floats],
+    recoveries: Recoveries,
+    product: Floats,
+    sites: NDArray[np.bool_],
+    groups: Ints,
+) -> Sites:
+    """Return the recoveries and their exposure at some cell-months, by group of releases."""
+    parts = [recoveries.of(groups == j) for j in range(groups.max() + 1)]
+    counts = np.array([part.count(product > 0)[sites] for part in parts])
+    shares = np.ones(counts.shape)
+    if len(parts) > 1:
+        shares = np.maximum([at_large(part)[sites] for part in parts], 1e-300)
+    month, cell = np.nonzero(sites[sites.any(axis=1)])
+    return Sites(month, cell, counts, product[sites] * (shares / shares.sum(axis=0)))
 
-    def penalised(values: Floats) -> tuple[float, Floats]:
-        value, gradient = model.value_and_gradient(values)
-        for j, name in enumerate(model.names):
-            away = values[j] - start[name]
-            if name in normal:
-                sd = normal[name][1]
-                value += (away / sd) ** 2 / 2 + math.log(2 * math.pi * sd**2) / 2
-                gradient[j] += away / sd**2
-            else:
-                value += math.exp(away) - away
-                gradient[j] += math.expm1(away)
-        return value, gradient
 
-    return Hyperparameters(penalised, start, fixed)
+def _effects(
+    grid: Grid, months: Ints, sites: Sites, wanted: dict[str, bool | None], solver: str | None
+) -> dict[str, Effect]:
+    """Return the effects that are not ruled out. With one month, both fields are `space`."""
+    matern, effects = Matern.on_grid(grid, solver), dict[str, Effect]()
+    if len(months) == 1 and wanted["space_time"]:
+        wanted["space"] = True
+    if wanted["time"] is not False and len(months) > 1:
+        effects["time"] = Walk(months, sites.month)
+    if wanted["space"] is not False and grid.n_cells > 1:
+        effects["space"] = Spatial(matern, sites.cell)
+    if wanted["space_time"] is not False and grid.n_cells > 1 and len(months) > 1:
+        effects["space_time"] = SpaceTime(matern, sites.month, sites.cell)
+    return effects
+
+
+def _wanted(given: dict[str, bool | None], held: Iterable[str]) -> dict[str, bool | None]:
+    """Check the choices of effects. One whose hyperparameter is held is wanted."""
+    for name, value in given.items():
+        if not isinstance(value, bool | np.bool_ | None):
+            raise InputError(f"{name} is {value!r}. Give True, False or None.")
+    named = {str(name).partition(".")[2] for name in held}
+    return {k: (k in named or None) if x is None else bool(x) for k, x in given.items()}
 
 
 def _covariates(

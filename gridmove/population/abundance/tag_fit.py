@@ -59,10 +59,25 @@ def catch_by_fleet(fit: Fit, catch: Catch, months: Ints, known: bool) -> tuple[l
     return fleets, block
 
 
-def fit_errors(fit: Fit, function: Callable[[Floats], Floats], robust: bool) -> Floats:
-    """Return J, for which J J' is the covariance that the fit gives to a vector of logarithms."""
+def chosen_robust(fit: Fit, robust: bool | None) -> bool:
+    """Return whether to use the fit's robust covariance: by default, if it has one."""
+    if robust is None:
+        lost = np.isnan(np.diag(fit.robust_covariance)) & ~np.isnan(np.diag(fit.covariance))
+        if lost.any():
+            warnings.warn(
+                "The tag fit has no robust standard errors: they need more releases than "
+                "parameters. Its plain ones are used, and are too narrow if fish stay together.",
+                GridmoveWarning,
+                stacklevel=3,
+            )
+        return not lost.any()
     if not isinstance(robust, bool | np.bool_):
         raise InputError(f"robust is {robust!r}. Give True or False.")
+    return bool(robust)
+
+
+def fit_errors(fit: Fit, function: Callable[[Floats], Floats], robust: bool) -> Floats:
+    """Return J, for which J J' is the covariance that the fit gives to a vector of logarithms."""
     covariance = (fit.robust_covariance if robust else fit.covariance).to_numpy()
     se, estimate = np.sqrt(np.diag(covariance)), fit.estimate.to_numpy()
     if np.isnan(se).sum() > len(fit.undetermined):
