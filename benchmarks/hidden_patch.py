@@ -80,9 +80,8 @@ def main(arguments: list[str] | None = None) -> None:
         means = found["centre"].mean(), found["edf"].median()
         rows.append([name, *means, *(f"{x.mean():.1%}" for x in shares)])
     header = ["truth", "log D at the centre", "median edf", "cells covered", "in the patch"]
-    print(
-        f"{n} studies of each, with {_RELEASES} releases of {_FISH}. The patch is {_DEPTH:g} deep.\n"
-    )
+    print(f"{n} studies of each, with {_RELEASES} releases of {_FISH}.")
+    print(f"The patch is {_DEPTH:g} deep.\n")
     print(table([*header, "edf under 2", "converged"], rows))
 
 

@@ -17,8 +17,8 @@ from benchmarks.calibration import coverage
 from benchmarks.common import quietly
 
 TRUTH = {
-    "log_diffusion": 4.3,
-    "log_diffusion.behaviour[1]": -2.3,
+    "log_diffusion": 5.0,
+    "log_diffusion.behaviour[1]": -2.2,
     "log_M": 0.3,
     "log_q[all]": -1.8,
     "logit_start.behaviour[1]": 0.0,
@@ -73,8 +73,8 @@ def main(arguments: list[str] | None = None) -> None:
     facts = pd.DataFrame(facts)
     print(
         f"{n} simulated studies of {_RELEASES} releases of {_FISH} fish, with on average "
-        f"{facts['used'].mean():.0f} used recaptures. {facts['converged'].sum()} converged from the "
-        "default start, and all are counted. An interval that is withheld does not cover.",
+        f"{facts['used'].mean():.0f} used recaptures. {facts['converged'].sum()} converged from "
+        "the default start, and all are counted. An interval that is withheld does not cover.",
         coverage(pd.concat(estimates), TRUTH),
         f"AIC adds a useless spline of two parameters in {facts['added'].mean():.1%} of them, and "
         f"in theory in {stats.chi2.sf(4, 2):.1%}.",

@@ -1,0 +1,73 @@
+site_name: gridmove
+site_description: Fish movement, habitat preference, mortality and abundance from tags
+copyright: The gridmove developers, under the BSD 3-clause licence
+strict: true
+use_directory_urls: false  # so that the built site also opens from a folder
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.tabs]
+
+hooks: [.ci/mathml.py]
+
+markdown_extensions:
+  - toc: { permalink: true, toc_depth: 3 }
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_toc_entry: false
+            show_source: false
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Start:
+      - index.md
+      - tutorial.md
+      - example-study.md
+      - upgrading.md
+  - How to:
+      - Read data: [grid.md, fields.md, tables.md, layouts.md, uncertain-recaptures.md, tracks.md]
+      - Build a model: [terms.md, mortality.md, reporting.md, schooling.md, behaviours.md, own-term.md]
+      - Fit it: [fitting.md, saving.md, command-line.md, cluster.md, gpu.md]
+      - Check it: [diagnostics.md, refits.md, cross-check.md, simulation.md]
+      - Use it: [results.md, forecasts.md, plots.md]
+      - Estimate populations: [biomass.md, origin.md, age-structured.md, surplus-production.md, mesh.md]
+      - Case studies: [case-skipjack.md]
+  - The model:
+      - model.md
+      - likelihood.md
+      - papers.md
+      - kalman.md
+      - propagation.md
+      - validation.md
+      - performance.md
+  - Reference:
+      - reference/data.md
+      - reference/model.md
+      - reference/fit.md
+      - reference/forecast.md
+      - reference/population.md
+      - reference/plot.md
+      - glossary.md
