@@ -1,92 +1,36 @@
 """Tags at large: releases moved by the fitted generator, less deaths, losses and recoveries."""
 
-import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit, gammainc, gammaln, xlogy
 
-from gridmove._core import validation
-from gridmove._core.calendar import DAYS_PER_YEAR, month_holding, month_start
+from gridmove._core.calendar import DAYS_PER_YEAR, month_end, month_holding, month_start
 from gridmove._core.types import Floats, Ints
-from gridmove.errors import InputError
 from gridmove.inference.derived.predict import chosen_length
-from gridmove.inference.result import Fit
+from gridmove.inference.forecast.layer_chain import by_cell
+from gridmove.inference.forecast.mix import StartMix
 from gridmove.likelihood.grid.plan import distinct_rows
-from gridmove.model.rates.movement import MovementRates, lattice_of
 from gridmove.population.abundance.recoveries import Recoveries
-from gridmove.stats.priors import Estimated
+from gridmove.population.abundance.tag_losses import TagLosses
+from gridmove.propagation.chain import Chain
+
+__all__ = ["AtLarge", "TagLosses"]
 
 _LEAST_LEFT = 0.1  # of the tags expected in a cell, after a month's recoveries are taken off
 
 
-@dataclass(frozen=True)
-class TagLosses:
-    """M, tag loss, shedding and selectivity: the fit's own, or values that the user holds."""
+class _Leg(NamedTuple):
+    """One layer of a month, with each batch's operator. Times are in days since 1970."""
 
-    fit: Fit
-    natural: float | None
-    tag_loss: float | None
-    shedding: float | None
+    start: float
+    end: float
+    chain: Chain  # in rates per year
+    op: Ints
 
-    def __post_init__(self) -> None:
-        if self.natural is None and self.fit.model.mortality is None:
-            raise InputError(
-                "This fit is of movement only, so it has no natural mortality. Give M=, per year, "
-                "and tag_loss= and shedding= unless they are 0."
-            )
-        for name, value, high in (
-            ("M", self.natural, 1000),
-            ("tag_loss", self.tag_loss, 1),
-            ("shedding", self.shedding, 1000),
-        ):
-            if value is not None:
-                validation.number(value, name, high=high)
-
-    @property
-    def by_fleet(self) -> bool:
-        """Whether the fleets differ in how they catch or report tags."""
-        mortality = self.fit.model.mortality
-        return mortality is not None and (
-            (mortality.loss_by == "fleet" and self.tag_loss is None)
-            or any(form is not None for form in mortality.selectivity.values())  # type: ignore[union-attr]
-        )
-
-    def log_curve(self, theta: Floats, number: int, lengths: Floats) -> Floats:
-        """Return one of `Mortality.curves` at some lengths."""
-        assert self.fit.model.mortality is not None
-        form, names = self.fit.model.mortality.curves[number]
-        return form.log_curve(theta[self.fit.model.places(names)], lengths)[0]
-
-    def decay(self, theta: Floats, lengths: Floats) -> Floats:
-        """Return M plus shedding, per year, with any fitted F of the fleets with no effort."""
-        model, shedding = self.fit.model, self.shedding
-        if shedding is None:
-            own = model.mortality.shedding if model.mortality else 0.0
-            free = isinstance(own, Estimated)
-            shedding = math.exp(theta[model.names.index("log_shedding")]) if free else own  # type: ignore[assignment]
-        if self.natural is None:
-            assert model.mortality is not None
-            other = model.mortality.other
-            unseen = 0.0 if other is None else np.exp(self.log_curve(theta, 1 + other, lengths))
-            return np.exp(self.log_curve(theta, 0, lengths)) + unseen + shedding
-        return np.full(len(lengths), self.natural) + shedding
-
-    def kept(self, theta: Floats, programme: Ints, fleets: int) -> tuple[Floats, Floats]:
-        """Return 1 - tag loss as two factors: one for each release, and one for each fleet."""
-        model = self.fit.model
-        if self.tag_loss is not None or model.mortality is None:
-            return np.full(len(programme), 1 - (self.tag_loss or 0.0)), np.ones(fleets)
-        shares = 1 - np.array(
-            [
-                expit(theta[model.names.index(name)]) if isinstance(loss, Estimated) else loss
-                for name, loss in model.mortality.losses.items()
-            ]
-        )
-        if model.mortality.loss_by == "fleet":
-            return np.ones(len(programme)), shares
-        return shares[programme], np.ones(fleets)
+    def years(self, since: Floats) -> Floats:
+        """Return how much of it is left after some times."""
+        return (self.end - np.clip(since, self.start, self.end)) / DAYS_PER_YEAR
 
 
 class AtLarge:
@@ -95,17 +39,22 @@ class AtLarge:
     def __init__(self, losses: TagLosses, recoveries: Recoveries, length: float | None) -> None:
         self.losses, self.recoveries, self.model = losses, recoveries, losses.fit.model
         own = recoveries.sorted
-        self._reference = np.array([self.model.checked_length(chosen_length(losses.fit, length))])
+        self._reference = self.model.checked_length(chosen_length(losses.fit, length))
+        self._mix = StartMix(self.model, "release")
         self._rows = rows = np.flatnonzero(own.inside)
-        keys = month_holding(own.time[rows]), recoveries.horizon[rows], recoveries.history[rows]
+        self._tagged, self._reported = losses.batches(own)
+        keys = [month_holding(own.time), recoveries.horizon, recoveries.history, self._reported]
+        keys = [key[rows] for key in keys]
         first, self._batch = distinct_rows(own.time[rows], recoveries.window[rows], *keys)
         self._time, self._window = own.time[rows[first]], recoveries.window[rows[first]]
-        self._length, self._horizon = recoveries.length[rows[first]], keys[1][first]
-        self._released = keys[0][first]
+        self._length = recoveries.length[rows[first]]
+        self._released, self._horizon, _, self._rates = (key[first] for key in keys)
         # Once mixed, batches of one family can be added up.
         self._family = distinct_rows(*(key[first] for key in keys))[1]
-        self._lattice = lattice_of(self.model.grid)
-        self._rates: dict[int, MovementRates] = {}
+
+    def describe(self, theta: Floats) -> dict[str, str]:
+        """Return the behaviours that the tags start in, as `start_mix`, if there are several."""
+        return self._mix.describe(theta)
 
     def expected(self, theta: Floats) -> Floats:
         """Return the catch times the mixed tags that would be reported, by month and cell.
@@ -114,110 +63,94 @@ class AtLarge:
         """
         found, own, n = self.recoveries, self.recoveries.sorted, self.model.grid.n_cells
         kept, reported = self.losses.kept(theta, found.programme, len(found.fleets))
-        # A recovery stands for those that were not reported or cannot be placed, too.
-        usual = np.average(reported, weights=found.catch.sum(axis=(1, 2)) + 1e-300)
-        removed = own.count / np.r_[reported, usual][found.fleet]
-        fish = (own.count * kept - removed * found.early)[self._rows]
+        removed = self._removed(theta, reported)
+        fish = own.count * kept * self.losses.survival(theta, self._tagged) - removed * found.early
         product = np.zeros((len(found.months), n))
-        batches, state = np.empty(0, dtype=np.int64), np.empty((0, n))
+        batches, state = np.empty(0, dtype=np.int64), np.empty((0, n * self._mix.count))
         for t, month in enumerate(found.months):
             new = np.flatnonzero(self._released == month)
-            rows, added = (
-                np.flatnonzero(self._released[self._batch] == month),
-                np.zeros((len(new), n)),
-            )
-            np.add.at(
-                added,
-                (np.searchsorted(new, self._batch[rows]), own.cell[self._rows[rows]]),
-                fish[rows],
-            )
-            batches, state = np.r_[batches, new], np.vstack([state, np.maximum(added, 0)])
+            fresh = self._released[self._batch] == month
+            rows, added = self._rows[fresh], np.zeros((len(new), n))
+            np.add.at(added, (np.searchsorted(new, self._batch[fresh]), own.cell[rows]), fish[rows])
+            batches = np.append(batches, new)
+            state = np.vstack([state, self._mix.spread(theta, np.maximum(added, 0))])
             alive = self._horizon[batches] > month
             batches, state = batches[alive], state[alive]
             if not len(batches):
                 continue
-            lengths = self.model.length_state(
-                self._length[batches], self._time[batches], np.array([month])
-            )
-            move = _Month(self, theta, month, lengths)
-            start, end = month_start([month, month + 1])
-            begin = np.maximum(self._time[batches], start)
-            span = (end - begin) / DAYS_PER_YEAR
-            wait = np.clip((self._window[batches] - begin) / DAYS_PER_YEAR, 0, span)
-            state, mixed = move(state, span, wait)
-            mixed *= DAYS_PER_YEAR / (end - start)
-
-            selected = np.ones((len(found.fleets), len(batches)))
-            for j in range(len(found.fleets) if self.losses.by_fleet else 0):
-                logs = self.losses.log_curve(theta, 1 + j, np.r_[lengths, self._reference])
-                selected[j] = np.exp(logs[:-1] - logs[-1])
-            open_to = selected @ mixed
+            state, open_to = self._through(theta, t, batches, state, removed)
             product[t] = found.usable * reported @ (found.catch[:, t] * open_to)
-
-            rows = np.flatnonzero(found.taken & (found.month == t))
-            if len(rows) and mixed.any():
-                # Each is shared among the batches as they are expected in that fleet's catch.
-                shares = np.vstack([selected, np.ones(len(batches))])[found.fleet[rows]].T
-                here = shares * mixed[:, own.caught_cell[rows]]
-                here = np.where(here.any(axis=0), here, mixed.sum(axis=1, keepdims=True))
-                gone = np.zeros(state.shape)
-                weights = here / here.sum(axis=0) * removed[rows] / found.usable
-                np.add.at(gone.T, own.caught_cell[rows], weights.T)
-                state = _take_off(state, move(gone, (span - wait) / 2)[0])
-            waiting = np.where(self._window[batches] > end, batches, -1)
+            waiting = np.where(self._window[batches] > month_end(month), batches, -1)
             first, number = distinct_rows(self._family[batches], waiting)
-            batches, state = (
-                batches[first],
-                sparse.csr_array((np.ones(len(number)), (number, np.arange(len(number))))) @ state,
-            )
+            join = sparse.csr_array((np.ones(len(number)), (number, np.arange(len(number)))))
+            batches, state = batches[first], join @ state
         return product
 
+    def _removed(self, theta: Floats, reported: Floats) -> Floats:
+        """Return the tags that each row's recoveries stand for, with those not reported."""
+        found, own = self.recoveries, self.recoveries.sorted
+        rates = np.repeat(reported[:, None], len(own.count), axis=1)
+        if self.losses.reports:
+            # An early recovery with no position is taken to be where it was released.
+            rows = np.flatnonzero((found.early | found.taken) & own.inside)
+            cell = np.where(own.caught_cell >= 0, own.caught_cell, own.cell)[rows]
+            when = self.model.timeline.holding(np.fmax(own.start, own.time)[rows])
+            first, pair = distinct_rows(self._reported[rows], when)
+            middle = self.model.timeline.middle(when[first])
+            maps = self.losses.reporting(theta, self._reported[rows[first]], middle)
+            rates[:, rows] *= maps[:, pair, cell]
+        usual = np.average(rates, axis=0, weights=found.catch.sum(axis=(1, 2)) + 1e-300)
+        return own.count / np.vstack([rates, usual])[found.fleet, np.arange(len(usual))]
 
-class _Month:
-    """Moves and thins rows of tags for times of their own, by uniformization."""
-
-    def __init__(self, owner: AtLarge, theta: Floats, month: int, lengths: Floats) -> None:
-        model, lattice = owner.model, owner._lattice
-        distinct, number = np.unique(lengths, return_inverse=True)
-        if month not in owner._rates:  # the lengths do not depend on the parameters
-            owner._rates[month] = MovementRates(
-                model, lattice, np.full(len(distinct), month), distinct
-            )
-        rates = owner._rates[month]
-        self._layer, self._steps = rates.layer[number], []
-        self._decay = owner.losses.decay(theta, lengths)
-        side, cell = np.nonzero(model.grid.neighbours >= 0)
-        every = np.arange(model.grid.n_cells)
-        places = np.r_[model.grid.neighbours[side, cell], every], np.r_[cell, every]
-        for moves in rates.forward(theta[: len(model.names)])[:, :, lattice.slots]:
-            out = moves.sum(axis=0)
-            pace = 1.0 + out.max()
-            step = sparse.csr_array((np.r_[moves[side, cell], pace - out] / pace, places))
-            self._steps.append((pace, step))
-
-    def __call__(
-        self, rows: Floats, span: Floats, wait: Floats | None = None
+    def _through(
+        self, theta: Floats, t: int, batches: Ints, state: Floats, removed: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the rows after `span` years, and their integrals from `wait` to `span`."""
-        end, integral = np.zeros((2, *rows.shape))
-        for layer, (pace, step) in enumerate(self._steps):
-            own = np.flatnonzero((self._layer == layer) & rows.any(axis=1))
-            time, total = span[own], pace + self._decay[own]
-            jumps = pace * time.max(initial=0)
-            k = np.arange(int(jumps + 8 * math.sqrt(jumps) + 12))[:, None]
-            at_end = np.exp(xlogy(k, pace * time) - total * time - gammaln(k + 1))
-            if wait is not None:
-                between = gammainc(k + 1, total * time) - gammainc(k + 1, total * wait[own])
-                between = np.maximum(between, 0) * (pace / total) ** k / total
-            vectors = np.ascontiguousarray(rows[own].T)
-            sums = np.zeros((2, *vectors.shape))
-            for j in range(len(k)):
-                sums[0] += vectors * at_end[j]
-                if wait is not None:
-                    sums[1] += vectors * between[j]
-                vectors = step @ vectors
-            end[own], integral[own] = sums[0].T, sums[1].T
-        return end, integral
+        """Return the tags at a month's end, and their mean as each fleet would report them."""
+        found, model, timeline = self.recoveries, self.model, self.model.timeline
+        start, end = float(month_start(found.months[t])), float(month_end(found.months[t]))
+        begin = np.maximum(self._time[batches], start)
+        mixes = np.clip(self._window[batches], begin, end)
+        layers = timeline.between(begin.min(), end)
+        lengths = model.length_state(self._length[batches], self._time[batches], layers[:1])
+        lengths, op = np.unique(lengths, return_inverse=True)
+        rates, kind = np.unique(self._rates[batches], return_inverse=True)
+        # Batches that the fleets see alike are added up before they are weighed.
+        first, alike = distinct_rows(op, kind)
+        join = 1.0 * (np.arange(len(first))[:, None] == alike)
+
+        rows, n = np.flatnonzero(found.taken & (found.month == t)), model.grid.n_cells
+        fleet = found.fleet[rows, None] * self.losses.by_fleet
+        states = found.sorted.caught_cell[rows, None] + n * np.arange(self._mix.count)
+        here, anywhere = np.zeros((len(batches), *states.shape)), np.zeros(state.shape)
+        legs, open_to = [], np.zeros((len(found.fleets), n))
+        for layer in layers.tolist():
+            chain, selected = self.losses.in_layer(theta, layer, lengths, self._reference)
+            legs.append(leg := _Leg(timeline.start(layer), timeline.end(layer), chain, op))
+            span = leg.years(begin)
+            state, mixed = chain.integrate(state, span - leg.years(mixes), span, op)
+            mixed *= DAYS_PER_YEAR / (end - start)
+            seen = selected[:, op[first]] * (join @ mixed)
+            reports = self.losses.reporting(theta, rates, timeline.middle([layer] * len(rates)))
+            open_to += (by_cell(model, seen) * reports[:, kind[first]]).sum(axis=1)
+            by_any = np.concatenate([selected, np.ones_like(selected[:1])])
+            here += by_any[fleet, op[:, None, None], states] * mixed[:, states]
+            anywhere += mixed
+        if not (len(rows) and anywhere.any()):
+            return state, open_to
+
+        # Each is shared among batches and behaviours as they are expected in that fleet's catch.
+        whole = anywhere.reshape(len(batches), 1, -1, n).sum(axis=3)
+        own = (self._rates[batches, None] == self._reported[rows])[..., None]
+        weights = np.broadcast_to(whole, here.shape)
+        for better in (whole * own, here * own):
+            weights = np.where(better.any(axis=(0, 2), keepdims=True), better, weights)
+        weights *= removed[rows, None] / found.usable / weights.sum(axis=(0, 2), keepdims=True)
+        gone = np.zeros(state.shape)
+        np.add.at(gone.T, states.ravel(), weights.reshape(len(batches), -1).T)
+        for leg in legs:
+            if (years := leg.years((mixes + end) / 2)).any():
+                gone = leg.chain.advance(gone, years, leg.op)
+        return _take_off(state, gone), open_to
 
 
 def _take_off(state: Floats, gone: Floats) -> Floats:
