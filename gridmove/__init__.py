@@ -29,6 +29,7 @@ from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
 from gridmove.model.schooling import Schooling
 from gridmove.model.terms.base import Term
+from gridmove.model.terms.catch_rate import CatchPerEffort
 from gridmove.model.terms.catchability import EffortSpline, Power, Trend
 from gridmove.model.terms.drift import Anisotropy, Currents, Drift
 from gridmove.model.terms.groups import Behaviours, Seasons
@@ -52,6 +53,7 @@ __all__ = [
     "Behaviours",
     "Beta",
     "Catch",
+    "CatchPerEffort",
     "Currents",
     "Dome",
     "Drift",

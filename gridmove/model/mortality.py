@@ -8,20 +8,24 @@ from typing import Any, Self
 import numpy as np
 
 from gridmove._core import validation
-from gridmove._core.calendar import (
-    MONTHS_PER_YEAR,
-    Timeline,
-    datetimes,
-    month_ending,
-    month_holding,
-    month_labels,
-    month_years,
-)
+from gridmove._core.calendar import MONTHS_PER_YEAR, Timeline, month_holding, month_years
 from gridmove._core.types import Floats, Ints
-from gridmove._core.wording import quote_all
 from gridmove.data.dates.arguments import read_periods
+from gridmove.data.logbooks.catch import Catch
 from gridmove.data.logbooks.effort import Effort
 from gridmove.errors import InputError
+from gridmove.model.density import (
+    EVERY_FLEET,
+    LEVEL,
+    PerDensity,
+    as_catch,
+    as_effort,
+    checked_density,
+    rates_at_length,
+    relative_fishing,
+    split_by_length,
+)
+from gridmove.model.fleets import by_fleet, checked_loss, checked_pool, last_period
 from gridmove.model.growth import GrowthCessation, VonBertalanffy
 from gridmove.model.lengths import Constant, Dome, Gislason, LengthClasses, Logistic, Lorenzen
 from gridmove.model.reporting import Reporting, Share, checked_share, plain_mapping
@@ -88,6 +92,8 @@ class Mortality:
         The share of fish that die of being tagged, or lose the tag at once.
     tagging_deaths_by : str
         The tags' column that the keys of `tagging_deaths` are in, such as "tagger".
+    density, catch_lengths, catch_units : optional
+        Set by `from_catch`, which needs no effort. `effort` then holds the catch.
     """
 
     effort: Effort
@@ -110,12 +116,46 @@ class Mortality:
     reporting_by: str | Regions | Sequence[str | Regions] = "fleet"
     tagging_deaths: Share | Mapping[str, Share] = 0.0
     tagging_deaths_by: str = "programme"
+    density: Term | Sequence[Term] | None = None
+    catch_lengths: str | None = None
+    catch_units: str | None = None
+
+    @classmethod
+    def from_catch(
+        cls, catch: Catch, density: Term | Sequence[Term] | None = None, **options: Any
+    ) -> Self:
+        """Return mortality in which F is the catch over the density of fish, which is estimated.
+
+        ``F = catch / (length of the layer * cell area * density)``, with one density for all
+        fleets. `log_density` is in the catch's units per square degree of latitude, or per km² on a
+        projected grid. `gridmove.population.abundance` adds it up.
+
+        Parameters
+        ----------
+        catch : Catch
+            From `read_catch`, on the model's grid.
+        density : Term or list of Term, optional
+            They add to `log_density`: a `Surface`, `Trend`, `Spline`, `Regions`, `Seasons`,
+            `LengthClasses`, `CatchPerEffort` or your own. Without any, density is even.
+        **options
+            Any keyword of `Mortality`. `catch_lengths` names a column of the catch that holds
+            lengths in cm, so that each length class in `density` is fished by its own catch.
+
+        Examples
+        --------
+        >>> gm.Mortality.from_catch(catch, density=gm.Trend()).names
+        ['log_M', 'log_density', 'log_density.trend']
+        """
+        effort = as_effort(catch)
+        return cls(effort, density=density, catch_units=catch.units, **options)
 
     def __post_init__(self) -> None:
         if not isinstance(self.effort, Effort):
             raise InputError(
                 "Mortality needs what gm.read_effort(source, grid) returns, not a "
                 f"{type(self.effort).__name__}."
+                + " Use gm.Mortality.from_catch(catch)."
+                * isinstance(self.effort, Catch)
             )
         validation.settle(self, "effort_floor")
         validation.settle(self, "length_step", above=True)
@@ -131,7 +171,8 @@ class Mortality:
             raise InputError(f"conditional is {self.conditional!r}. Give True or False.")
         settle = self.__dict__.update
         settle(weights=validation.several(self.weights, "weights", EffortWeights))
-        settle(pool=self._checked_pool(), shedding=checked_share(self.shedding, "shedding", np.inf))
+        settle(pool=checked_pool(self.pool, set(self.effort.table["fleet"].unique())))
+        settle(shedding=checked_share(self.shedding, "shedding", np.inf))
         if not self.fishing.fleets:
             raise InputError("With these weights no effort is left. Give some a weight above 0.")
         validation.choice(self.other_fleets, "other_fleets", ("exclude", "estimate"))
@@ -141,34 +182,38 @@ class Mortality:
                 "the fleets with no effort. Rename it, as with pool={'minor': ['other']}."
             )
         if self.returns_until is not None:
-            settle(returns_until=_last_period(self.returns_until))
+            settle(returns_until=last_period(self.returns_until))
 
-        if isinstance(self.tag_loss, Mapping):
-            losses = {
-                str(k): checked_share(v, f"tag_loss[{k!r}]", 1) for k, v in self.tag_loss.items()
-            }
-            settle(tag_loss=losses)
-            if self.tag_loss_by == "fleet":
-                if set(losses) != set(self.fleets):
-                    raise InputError(
-                        f"tag_loss names {quote_all(losses)}, and the fleets are "
-                        f"{quote_all(self.fleets)}. Give a share for each fleet, or if those are "
-                        "tagging programmes, set tag_loss_by='programme'."
-                    )
-                settle(tag_loss={fleet: losses[fleet] for fleet in self.fleets})
-        else:
-            settle(tag_loss=checked_share(self.tag_loss, "tag_loss", 1))
+        settle(tag_loss=checked_loss(self.tag_loss, self.tag_loss_by, self.fleets))
 
-        forms = self._by_fleet(self.selectivity, "selectivity")
+        forms = by_fleet(self.selectivity, "selectivity", self.fishing.fleets)
         for form in forms.values():
             validation.one_of(form, "selectivity", LengthClasses, Logistic, Dome)
-        given = self._by_fleet(self.catchability, "catchability")
+        given = by_fleet(self.catchability, "catchability", self.fishing.fleets)
         terms = {fleet: checked_terms(x, "catchability") for fleet, x in given.items()}
         if isinstance(self.natural, list):
             settle(natural=tuple(self.natural))
+        if self.catch_units is not None:
+            forms, terms = relative_fishing(forms, terms, self.catch_lengths is not None)
+            settle(density=checked_density(self.density))
+        elif self.density is not None or self.catch_lengths is not None:
+            raise InputError(
+                "density and catch_lengths need catch in place of effort. Use "
+                "gm.Mortality.from_catch(gm.read_catch(source, grid), density=...)."
+            )
         settle(selectivity=forms, catchability=terms)
         settle({key: plain_mapping(getattr(self, key)) for key in ("reporting", "tagging_deaths")})
-        _ = self.reports  # refuses bad rates now
+        _ = self.reports, self._by_length  # refuses bad rates and lengths now
+
+    @property
+    def amount(self) -> str:
+        """What F is in proportion to: "effort", or "catch" if `from_catch` made it."""
+        return "effort" if self.catch_units is None else "catch"
+
+    @cached_property
+    def catch(self) -> Catch | None:
+        """The catch, weighted and pooled, if `from_catch` made it."""
+        return as_catch(self.fishing, self.catch_units) if self.catch_units else None
 
     @cached_property
     def reports(self) -> Reporting | None:
@@ -220,8 +265,12 @@ class Mortality:
     def curves(self) -> list[tuple[Constant, list[str]]]:
         """The curve of M, then each fleet's of catchability, with their parameters' names."""
         forms: Any = self.selectivity
-        named = [(self.natural_curve, "log_M", "M")]
-        named += [(forms[f], f"log_q[{f}]", f"selectivity[{f}]") for f in self.fishing.fleets]
+        named: list[Any] = [(self.natural_curve, "log_M", "M")]
+        for fleet in self.fishing.fleets:
+            form, level = forms[fleet], f"log_q[{fleet}]"
+            if self.catch_units:
+                form, level = PerDensity(form or Constant()), LEVEL
+            named.append((form, level, f"selectivity[{fleet}]"))
         named += [(None, f"log_F[{OTHER}]", "")] * (self.other is not None)
         return [(form or Constant(), (form or Constant()).names(a, b)) for form, a, b in named]
 
@@ -238,17 +287,22 @@ class Mortality:
 
     @cached_property
     def uses(self) -> list[Use]:
-        """Each term of each fleet's catchability, then those of natural mortality."""
+        """Each term of each fleet's catchability, then those of density and natural mortality."""
         terms: Any = self.catchability
-        return [
+        uses = [
             Use(term, "catchability", f"log_q[{fleet}]", "log catchability", j)
             for j, fleet in enumerate(self.fishing.fleets)
             for term in terms[fleet]
-        ] + [Use(x, "mortality", "log_M", "log natural mortality") for x in self.natural_terms]
+        ]
+        for term in validation.listed(self.density):
+            uses.append(Use(term, "density", LEVEL, "log density", EVERY_FLEET))
+        return uses + [
+            Use(x, "mortality", "log_M", "log natural mortality") for x in self.natural_terms
+        ]
 
     @property
     def terms(self) -> list[tuple[int, Term, list[str]]]:
-        """Each catchability term, between its fleet's number and its parameters' names."""
+        """Each term of F, between its fleet's number and its parameters' names."""
         return [(use.fleet, use.term, use.names) for use in self.uses if use.fleet is not None]
 
     def with_terms(self, swap: Swap) -> Self:
@@ -260,7 +314,8 @@ class Mortality:
         terms = {fleet: [term for use, term in new if use.fleet == j] for j, fleet in fleets}
         natural: Any = [term for use, term in new if use.fleet is None]
         natural = validation.listed([self.natural_curve, *natural]) if natural else self.natural
-        return replace(self, catchability=terms, natural=natural)
+        shared = [term for use, term in new if use.fleet == EVERY_FLEET] or None
+        return replace(self, catchability=terms, natural=natural, density=shared)
 
     @property
     def losses(self) -> dict[str, Share]:
@@ -277,63 +332,42 @@ class Mortality:
     @cached_property
     def names(self) -> list[str]:
         """The names of its parameters."""
-        names = [name for _, own in self.curves for name in own]
+        names = list(dict.fromkeys(name for _, own in self.curves for name in own))
         names += [name for use in self.uses for name in use.names]
         settings = {**self.losses, "log_shedding": self.shedding}
         names += [name for name, value in settings.items() if isinstance(value, Estimated)]
         return names + (self.reports.names if self.reports else [])
 
-    def intensity(self, months: Ints, timeline: Timeline | None = None) -> Floats:
+    def intensity(
+        self, months: Ints, timeline: Timeline | None = None, lengths: Floats | None = None
+    ) -> Floats:
         """Return effort, with its floor, per year and unit of area: (fleets, layers, cells).
 
-        With the model's `timeline`, `months` are its layers. It is 1 for the other fleets.
+        With the model's `timeline`, `months` are its layers. It is 1 for the other fleets. A catch
+        that is given by length is that of the class of each layer's entry in `lengths`.
         """
         times = (timeline or Timeline()).middle(months)
-        effort = self._density(np.arange(len(self.fishing.fleets)), times)
+        effort = self._per_area(np.arange(len(self.fishing.fleets)), times, lengths)
         return effort if self.other is None else np.concatenate([effort, np.ones_like(effort[:1])])
 
     def log_effort(self, fleet: int, times: Floats) -> Floats:
         """Return the log of a fleet's intensity over its mean where it fishes, or 0 if none."""
-        effort = self._density(np.array([fleet]), times)[0]
-        usual = self.fishing.mean_fished[fleet] * MONTHS_PER_YEAR / self.effort.grid.area.mean()
-        return np.log(np.where(effort > 0, effort / usual, 1.0))
+        fleets = np.arange(len(self.fishing.fleets)) if fleet == EVERY_FLEET else np.array([fleet])
+        effort = self._per_area(fleets, times).sum(axis=0)
+        usual = self.fishing.mean_fished[fleets].sum() * MONTHS_PER_YEAR
+        return np.log(np.where(effort > 0, effort / (usual / self.effort.grid.area.mean()), 1.0))
 
-    def _density(self, fleets: Ints, times: Floats) -> Floats:
+    def _per_area(self, fleets: Ints, times: Floats, lengths: Floats | None = None) -> Floats:
         effort, usual = self.fishing.rates(fleets, times), self.fishing.mean_fished[fleets, None]
+        if lengths is not None and self._by_length:
+            usual = usual / len(self._by_length)
+            effort = rates_at_length(self._by_length, self.fishing, times, lengths)
         effort += (self.effort_floor * usual / month_years(month_holding(times)))[..., None]
         effort /= self.effort.grid.area
         return effort
 
-    def _by_fleet(self, given: Any, name: str) -> dict[str, Any]:
-        fleets = self.fishing.fleets
-        if not isinstance(given, Mapping):
-            return dict.fromkeys(fleets, given)
-        if unknown := [fleet for fleet in given if fleet not in fleets]:
-            raise InputError(f"{name} names {unknown[0]!r}, which is none of {quote_all(fleets)}.")
-        return {fleet: given.get(fleet) for fleet in fleets}
-
-    def _checked_pool(self) -> dict[str, tuple[str, ...]] | None:
-        if self.pool is None:
-            return None
-        lists = isinstance(self.pool, Mapping) and all(
-            isinstance(olds, list | tuple) for olds in self.pool.values()
-        )
-        members = [old for olds in self.pool.values() for old in olds] if lists else []
-        known = set(self.effort.table["fleet"].unique())
-        if not members or len(set(members)) < len(members) or not set(members) <= known:
-            raise InputError(
-                f"pool is {self.pool!r}. Give each new fleet a list from "
-                f"{quote_all(sorted(known))}, "
-                "with none twice, as in {'purse-seine': ['OBJ', 'NOA']}."
-            )
-        return {str(new): tuple(olds) for new, olds in self.pool.items()}
-
-
-def _last_period(given: Any) -> str:
-    """Return the last day or month of what `returns_until` names, as text."""
-    start, end = read_periods(given, "returns_until")
-    if len(start) != 1:
-        raise InputError(f"returns_until is {given!r}. Give one date, such as '2017-06'.")
-    if end[0] - start[0] <= 1:  # a time counts for its day
-        return str(datetimes(start[0]).astype("M8[D]"))
-    return str(month_labels(month_ending(end[0])))
+    @cached_property
+    def _by_length(self) -> dict[float, Effort]:
+        if self.catch_lengths is None:
+            return {}
+        return split_by_length(self.fishing, self.catch_lengths, self.density)

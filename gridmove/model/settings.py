@@ -21,6 +21,7 @@ from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
 from gridmove.model.schooling import Schooling
 from gridmove.model.terms.base import Term, checked_basis
+from gridmove.model.terms.catch_rate import CatchPerEffort
 from gridmove.model.terms.catchability import EffortSpline, Power, Trend
 from gridmove.model.terms.drift import Anisotropy, Currents, Drift
 from gridmove.model.terms.groups import Behaviours, Crossed, Seasons
@@ -40,6 +41,7 @@ PARTS: dict[str, type] = {
         (Model, Spline, Currents, Seasons, Anisotropy, Mortality, Estimated, Normal, Beta),
         (GrowthCessation, VonBertalanffy, LengthClasses, Lorenzen, Gislason, Logistic, Dome),
         (EffortWeights, Power, EffortSpline, Trend, Schooling, Behaviours, Regions, Drift, Surface),
+        (CatchPerEffort,),
     )
     for part in parts
 }

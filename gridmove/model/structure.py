@@ -81,10 +81,10 @@ class Structure:
         self.__dict__.update({key: checked_terms(getattr(self, key), key) for key in _PREDICTORS})
         if one_current:
             self.__dict__["advection"] = next(iter(self.terms("advection")), None)
-        for part, reader in (
-            (self.fields, "read_fields"),
-            (self.mortality.effort if self.mortality else None, "read_effort"),
-        ):
+        inputs: list[tuple[Any, str]] = [(self.fields, "read_fields")]
+        if self.mortality:
+            inputs.append((self.mortality.effort, f"read_{self.mortality.amount}"))
+        for part, reader in inputs:
             if part is not None and not part.grid.same_as(self.grid):
                 raise InputError(
                     f"{part.source} was read for another grid. Pass the model's grid to {reader}."
@@ -285,11 +285,7 @@ class Structure:
     @property
     def spans(self) -> list[tuple[str, int, int]]:
         """Each input that is limited in time, with its first and last month from 1970-01."""
-        parts: list[tuple[str, Any]] = [
-            (f"the field {n!r}", self.field(n)) for n in self.field_names
-        ]
-        if self.mortality is not None:
-            parts.append((f"the effort in {self.mortality.effort.source}", self.mortality.effort))
+        parts = self._timed_inputs()
         return [
             (what, x.first_month, x.last_month) for what, x in parts if x.first_month is not None
         ]
@@ -305,12 +301,16 @@ class Structure:
     @property
     def time_spans(self) -> list[tuple[str, float, float]]:
         """Each input that is limited in time, with its start and end in days since 1970."""
+        parts = self._timed_inputs()
+        return [(what, *part.span) for what, part in parts if part.span is not None]
+
+    def _timed_inputs(self) -> list[tuple[str, Any]]:
         parts: list[tuple[str, Any]] = [
             (f"the field {n!r}", self.field(n)) for n in self.field_names
         ]
-        if self.mortality is not None:
-            parts.append((f"the effort in {self.mortality.effort.source}", self.mortality.effort))
-        return [(what, *part.span) for what, part in parts if part.span is not None]
+        if (own := self.mortality) is not None:
+            parts.append((f"the {own.amount} in {own.effort.source}", own.effort))
+        return parts
 
     @property
     def most_knots(self) -> int:

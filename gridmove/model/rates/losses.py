@@ -8,6 +8,7 @@ from scipy.special import expit, logit
 
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError
+from gridmove.model.density import EVERY_FLEET
 from gridmove.model.rates.faces import LOG_LIMIT
 from gridmove.model.rates.predictor import Predictor, layer_keys
 from gridmove.model.structure import Structure
@@ -76,7 +77,7 @@ class LossRates:
         keys = layer_keys(model, mortality.uses, ops.month, ops.length)
         layer, first = joint_numbers(ops.month, batch, *keys)
         self._layer, times = layer, ops.month[first]
-        effort = mortality.intensity(times, model.timeline)
+        effort = mortality.intensity(times, model.timeline, ops.length[first])
         if self._mapped:
             effort = np.concatenate([effort, np.ones_like(effort[:1])])
         self._intensity = self._effort = spread(lattice, effort)
@@ -91,6 +92,7 @@ class LossRates:
             )
             for j in dict.fromkeys(use.fleet for use in mortality.uses)
         }
+        self._logged = slice(len(mortality.fishing.fleets))
         self._reports = None
         if mortality.reports and (batch >= 0).any():
             self._reports = _Reports(model, lattice, times, batch[first])
@@ -156,7 +158,10 @@ class LossRates:
             for fleet, predictor in self._effects.items():
                 predictor.set(theta)
                 predictor.add(self._all, effect := np.zeros(self._effort.shape[1:]))
-                self._intensity[fleet] *= _exp(effect)
+                if fleet == EVERY_FLEET:  # density divides the catch
+                    self._intensity[self._logged] *= _exp(-effect)
+                else:
+                    self._intensity[fleet] *= _exp(effect)
         if self._reports:
             reported = self._intensity[: len(mortality.fleets)] * self._reports.forward(theta)
             self._intensity = np.concatenate([self._intensity, reported])
@@ -194,7 +199,9 @@ class LossRates:
                 gradient += self._reports.adjoint(d_effects[self._counted])
                 d_effects[: len(self.mortality.fleets)] += d_effects[self._counted]
             for fleet, predictor in self._effects.items():
-                gradient += predictor.adjoint(self._all, d_effects[fleet])
+                shared = fleet == EVERY_FLEET
+                d_effect = -d_effects[self._logged].sum(axis=0) if shared else d_effects[fleet]
+                gradient += predictor.adjoint(self._all, d_effect)
 
         d_reported = d.log_reported
         if self.mortality.loss_by == "fleet":
