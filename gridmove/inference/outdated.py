@@ -1,6 +1,7 @@
 """Where rules that were corrected after format version 1 would give a saved fit other estimates."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,11 @@ from gridmove.model.model import Model
 
 
 def version_1_audit(
-    audit: Audit, model: Model, tags: Tags | None, settings: dict[str, Any]
+    audit: Audit,
+    model: Model,
+    tags: Tags | None,
+    settings: dict[str, Any],
+    undetermined: Sequence[str] = (),
 ) -> Audit:
     """Return a fit's audit with the share of usable records that it used, and what is outdated."""
     counts, mortality, found = audit.counts, model.mortality, []
@@ -39,6 +44,11 @@ def version_1_audit(
     if settings.get("engine") == "kalman":
         found.append(
             "Its Kalman fit had one start. Several are now tried, and may reach a better optimum."
+        )
+    if undetermined:
+        found.append(
+            f"It left {', '.join(undetermined)} undetermined. If that is at a bound, a new fit "
+            "looks inwards for a better optimum, and widens the intervals that lean on it."
         )
     opening = ["This fit was saved by an earlier release, and its estimates are kept as they were."]
     return replace(audit, usable=usable, outdated=tuple(opening * bool(found) + found))

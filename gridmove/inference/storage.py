@@ -4,6 +4,7 @@ import os
 import warnings
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from gridmove._core import store
@@ -57,7 +58,7 @@ def _restore(groups: dict[str, xr.Dataset]) -> dict[str, Any]:
         ),
     }
     if groups[""].attrs["format_version"] == 1:
-        parts["audit"] = version_1_audit(
-            *(parts[x] for x in ("audit", "model", "tags", "settings"))
-        )
+        undetermined = parts["estimate"].index[np.isnan(np.diag(parts["covariance"]))]
+        inputs = (parts[name] for name in ("model", "tags", "settings"))
+        parts["audit"] = version_1_audit(parts["audit"], *inputs, undetermined=list(undetermined))
     return parts

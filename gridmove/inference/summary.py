@@ -6,16 +6,18 @@ import pandas as pd
 from gridmove._core.calendar import DAYS_PER_YEAR
 from gridmove.inference.diagnostics.releases import Lumpiness
 from gridmove.inference.fit_like import FitLike
+from gridmove.inference.season_names import season_months, with_months
 from gridmove.inference.verdicts import failed_lines
 from gridmove.model.lengths import LengthClasses, Lorenzen
 from gridmove.model.model import Model
 from gridmove.model.schooling import CATCHES, RETURNS
 from gridmove.model.terms.drift import Anisotropy
-from gridmove.model.terms.groups import Behaviours, Seasons
+from gridmove.model.terms.groups import Behaviours
 from gridmove.model.terms.splines import Spline
 from gridmove.model.terms.uses import Use
 
 _KM_PER_NAUTICAL_MILE = 1.852
+_LONGEST_STAY = 100  # years in a behaviour, beyond which a number says nothing
 _MOST_COEFFICIENTS = 12  # of a penalised term, to be listed one by one
 
 
@@ -31,12 +33,12 @@ def summarise(fit: FitLike) -> str:
         f"{fit.message} Negative log-likelihood {fit.nll:.3f}, AIC {fit.aic:.3f}.",
         "",
         *_table(fit),
-        *fit.remarks(),
+        *(with_months(model, line) for line in fit.remarks()),
         "",
         *_diffusion(fit),
         *_rates(fit),
-        *_behaviours(fit),
-        *_schooling(fit),
+        *behaviour_lines(fit),
+        *schooling_lines(fit),
     ]
     for prefix, term in model.all_splines:
         knots = ", ".join(f"{knot:.4g}" for knot in model.knots(term))
@@ -52,9 +54,9 @@ def _table(fit: FitLike) -> list[str]:
     shown = fit.parameters.join(robust).map(lambda x: f"{x:.4g}" if np.isfinite(x) else "")
     shown.loc[list(fit.fixed), ["se", "lower", "upper", "robust se"]] = ["fixed", "", "", ""]
     shown.loc[fit.undetermined, "se"] = "undetermined"
-    labels, hidden = {}, []
+    labels = {name: f"{name} ({months})" for name, months in season_months(fit.model).items()}
+    hidden = []
     for use in fit.model.uses:
-        labels |= _with_months(use)
         if len(use.names) > _MOST_COEFFICIENTS and use.term.penalty() is not None:
             hidden += use.names
     shown = shown.drop(hidden).rename(labels).rename_axis(None)
@@ -64,17 +66,6 @@ def _table(fit: FitLike) -> list[str]:
     if (robust > 0).any():
         return [*lines, "The robust se allows for fish of one release behaving alike."]
     return [*lines, "A robust se needs more releases than parameters."]
-
-
-def _with_months(use: Use) -> dict[str, str]:
-    """Return the names of a term's seasonal parameters, each with its season's months."""
-    parts = use.groups.parts
-    if not (seasons := [j for j, part in enumerate(parts) if isinstance(part, Seasons)]):
-        return {}
-    groups = list(np.ndindex(*(part.count for part in parts)))[use.pinned :]
-    months = [", ".join(parts[j].words()[group[j]] for j in seasons) for group in groups]
-    each = np.repeat(months, len(use.names) // max(len(groups), 1))
-    return {name: f"{name} ({text})" for name, text in zip(use.names, each, strict=True)}
 
 
 def _line(fit: FitLike, label: str, names: list[str], units: str, factor: float = 1.0) -> str:
@@ -133,29 +124,47 @@ def _rates(fit: FitLike) -> list[str]:
     return [_line(fit, a, [name], b) for name, (a, b) in labels.items() if name in fit.estimate]
 
 
-def _behaviours(fit: FitLike) -> list[str]:
+def behaviour_lines(fit: FitLike) -> list[str]:
     """Say how common each behaviour is, and how long it lasts."""
-    model = fit.model
-    if model.behaviours is None:
+    model, lines = fit.model, []
+    if (own := model.behaviours) is None:
         return []
-    theta, lines = fit.estimate[model.names].to_numpy(), []
+    theta, sides, unknown = fit.estimate[model.names].to_numpy(), _sides(fit), fit.undetermined
     shares, leaving = np.exp(model.log_shares(theta)), model.switching(theta).sum(axis=1)
-    unknown = set(fit.undetermined)
     for k, (part, rate) in enumerate(zip(shares, leaving, strict=True)):
-        stay = f"for {_round(DAYS_PER_YEAR / rate)} days on average" if rate else "for life"
-        lines.append(f"Behaviour {k}: {part:.0%} of fish start in it, and keep it {stay}.")
-    if unknown & {*model.behaviours.start_names, *model.behaviours.switch_names}:
-        lines.append("  Some of these are undetermined, as the table shows.")
+        names = [x for x, pair in zip(own.switch_names, own.pairs, strict=True) if pair[0] == k]
+        ends = [sides.get(name, 0) for name in names]
+        if not names:
+            stay = "keep it for life"
+        elif max(ends) > 0:
+            stay = "leave it faster than the data can measure"
+        elif max(ends) < 0 or rate * _LONGEST_STAY < 1:
+            stay = "the fit has none leave it"
+        elif any(name in unknown and name not in sides for name in names):
+            stay = "the data cannot tell how long they keep it"
+        else:
+            stay = f"keep it for {_round(DAYS_PER_YEAR / rate)} days on average"
+            if len(names) == 1:
+                with np.errstate(over="ignore"):
+                    logs = fit.parameters.loc[names[0], ["upper", "lower"]].to_numpy(float)
+                    low, high = DAYS_PER_YEAR * np.exp(-logs)
+                long = _round(high) if high < _LONGEST_STAY * DAYS_PER_YEAR else "life"
+                stay += f" ({_round(low)} to {long})" * bool(high > low)
+        lines.append(f"Behaviour {k}: {part:.0%} of fish start in it, and {stay}.")
+    if set(unknown) & set(own.start_names):
+        lines.append("  The shares at release are undetermined.")
     return lines
 
 
-def _schooling(fit: FitLike) -> list[str]:
+def schooling_lines(fit: FitLike) -> list[str]:
     """Say how lumpy the returns are."""
-    table, lines = fit.parameters, []
+    table, sides, lines = fit.parameters, _sides(fit), []
     ends = [Lumpiness.of(table[column]) for column in ("estimate", "lower", "upper")]
 
     def percent(name: str, value: float, low: float, high: float) -> str:
-        interval = f" ({_round(100 * low)}% to {_round(100 * high)}%)" * (high > low)
+        if sides.get(name, 0) < 0:
+            return "0%" + f" (up to {_round(100 * high)}%)" * bool(high > value)
+        interval = f" ({_round(100 * low)}% to {_round(100 * high)}%)" * bool(high > low)
         return f"{_round(100 * value)}%" + (interval or " (undetermined)" * (name not in fit.fixed))
 
     if CATCHES in table.index:
@@ -167,6 +176,11 @@ def _schooling(fit: FitLike) -> list[str]:
         spread = percent(RETURNS, *(x.returns**0.5 for x in ends))
         lines.append(f"  A release's rate of return has a coefficient of variation of {spread}.")
     return lines
+
+
+def _sides(fit: FitLike) -> dict[str, int]:
+    """Return -1 for each parameter at its lower bound, and 1 for each at its upper."""
+    return {bound.name: bound.side for bound in fit.details.bounds}
 
 
 def _engine(fit: FitLike) -> str:

@@ -110,7 +110,7 @@ def bounds(fit: Estimates, names: list[str] | None = None) -> Verdict:
         names = [bound.name for bound in fit.details.bounds]
     if not names:
         return Verdict("No parameter has run to a bound, such as a rate of 0.")
-    values = ", ".join(f"{name} ({fit.estimate[name]:.3g})" for name in names)
+    values = ", ".join(f"{name} = {fit.estimate[name]:.3g}" for name in names)
     return Verdict(
         f"At a bound: {values}. Going farther out fits as well, so the data favour a rate or "
         f"share of 0, or one with no limit. {fit.leaning_message()}".strip(),

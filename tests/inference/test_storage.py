@@ -10,6 +10,7 @@ import xarray as xr
 import gridmove as gm
 from gridmove.inference.outdated import version_1_audit
 from gridmove.likelihood.observations.sorted_tags import SortedTags
+from tests.inference.every_option import rich_model
 from tests.studies import CASES, quietly, small_fit
 
 FORMATS = Path(__file__).parent / "formats"
@@ -65,7 +66,7 @@ def test_format_1_opens_with_tracks_lengths_and_priors(monkeypatch):
     assert fit.settings["priors"] and fit.model.uses_length and len(fit.audit.tracks)
 
 
-@pytest.mark.parametrize(("side", "outdated"), [(2.5, False), (5.0, False)])
+@pytest.mark.parametrize(("side", "outdated"), [(1.0, True), (2.5, False), (5.0, False)])
 def test_squares_that_format_1_took_as_points_are_outdated(side, outdated):
     grid = gm.Grid.from_bounds(lon=(0, 20), lat=(0, 20), step=2.5, land=None)
     lon, lat = (x.ravel() for x in np.mgrid[side / 2 : 20 : side, side / 2 : 20 : side])
@@ -81,6 +82,21 @@ def test_format_2_opens():
     objective = quietly(gm.Objective, fit.model, fit.tags, **fit.settings)
     assert objective.value(fit.estimate) == pytest.approx(fit.nll, rel=1e-9)
     assert fit.model.schooling and fit.model.mortality.returns_until and not fit.audit.outdated
+
+
+def test_format_2_opens_with_every_kind_of_term():
+    fit = quietly(gm.load_fit, FORMATS / "fit-2-terms.nc")
+    objective = quietly(gm.Objective, fit.model, fit.tags, **fit.settings)
+    assert objective.value(fit.estimate) == pytest.approx(fit.nll, rel=1e-8)
+    assert fit.model.names == rich_model().names and not fit.model.timeline.monthly
+    assert len(fit.smooths) == 2 and fit.model.mortality.other is not None
+
+
+def test_format_1_says_that_intervals_may_lean_on_what_it_left_undetermined():
+    audit = version_1_audit(
+        small_fit().audit, gm.Model(small_fit().model.grid), None, {}, ["log_M"]
+    )
+    assert "It left log_M undetermined" in audit.outdated[1]
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

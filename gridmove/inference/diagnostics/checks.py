@@ -12,6 +12,7 @@ from gridmove.inference.diagnostics.misfit import ReturnChecks, excluded_share
 from gridmove.inference.diagnostics.resolution import coarse_cells
 from gridmove.inference.diagnostics.return_chances import grid_model
 from gridmove.inference.fit_like import FitLike
+from gridmove.inference.season_names import with_months
 from gridmove.inference.verdicts import Verdict
 from gridmove.likelihood.objective import Objective
 
@@ -42,7 +43,8 @@ def run_checks(fit: FitLike) -> pd.DataFrame:
     }
     if outdated := " ".join(fit.audit.outdated):
         checks["outdated"] = partial(Verdict, outdated, "Read the data afresh, and fit again.")
-    return verdicts.verdict_table(checks)
+    table = verdicts.verdict_table(checks)
+    return table.assign(message=table["message"].map(partial(with_months, fit.model)))
 
 
 class _Checker:

@@ -61,7 +61,7 @@ class Totals(NamedTuple):
     complement: bool
 
 
-class Batch(NamedTuple):
+class PathBatch(NamedTuple):
     """Paths and their terms. A batch of tracks has one term for each path."""
 
     paths: Paths

@@ -13,7 +13,7 @@ from gridmove._core.types import Floats, Ints
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
 from gridmove.likelihood.grid.plan import Numbering, distinct_rows, totals
 from gridmove.likelihood.kalman import paths
-from gridmove.likelihood.kalman.batch import Batch, Layout, size_of, split
+from gridmove.likelihood.kalman.batch import Layout, PathBatch, size_of, split
 from gridmove.likelihood.kalman.covariates import FieldReadings
 from gridmove.likelihood.kalman.filter import LayerValues, Paths
 from gridmove.likelihood.kalman.passage import Hazards, Passage, follow
@@ -61,7 +61,7 @@ class KalmanEngine:
         self.data, self.model, self.threads = data, data.model, threads
         self.interpolation, self.radius = interpolation, radius
         model, layout = data.model, Layout(data.model)
-        batches: list[Batch] = []
+        batches: list[PathBatch] = []
         if model.grid.boundary == "absorb":
             raise InputError(
                 "boundary='absorb' is not supported with engine='kalman', whose Gaussian knows no "
@@ -321,7 +321,7 @@ def _layered(laid: Paths, around: FieldReadings) -> Paths:
     return laid._replace(layer=np.append(around.layer, NONE).astype(np.int32)[laid.layer])
 
 
-def _labels(batch: Batch) -> Ints:
+def _labels(batch: PathBatch) -> Ints:
     """Return the cluster, row and track of each of a batch's values."""
     own = np.array([batch.terms.cluster, batch.terms.row, batch.terms.track], dtype=np.int64)
     if batch.totals is None:

@@ -8,7 +8,7 @@ from gridmove._core.types import Floats, Ints
 from gridmove.errors import ParameterError
 from gridmove.likelihood.grid.plan import totals
 from gridmove.likelihood.kalman import survival
-from gridmove.likelihood.kalman.batch import Batch
+from gridmove.likelihood.kalman.batch import PathBatch
 from gridmove.likelihood.kalman.filter import (
     LayerValues,
     Paths,
@@ -61,7 +61,7 @@ class Passage:
 
     def __init__(
         self,
-        batch: Batch,
+        batch: PathBatch,
         scene: Scene,
         layers: LayerValues,
         hazards: Hazards | None,
@@ -139,7 +139,7 @@ class Passage:
 class _Fishing:
     """Survival and catch along a batch's paths: a log factor for each probe, and the totals."""
 
-    def __init__(self, batch: Batch, trail: Trail, hazards: Hazards) -> None:
+    def __init__(self, batch: PathBatch, trail: Trail, hazards: Hazards) -> None:
         assert batch.lives is not None and batch.fates is not None
         self.batch, self.losses = batch, hazards.losses
         self.lives, self.fates = lives, fates = batch.lives, batch.fates

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from gridmove._core.types import Floats, Ints
-from gridmove.likelihood.kalman.batch import Batch
+from gridmove.likelihood.kalman.batch import PathBatch
 from gridmove.likelihood.observations.sorted_tags import SortedTags
 from gridmove.likelihood.scores.multinomial import Multinomial
 from gridmove.likelihood.scores.schooling import Lumps, Pools, SchoolingScore
@@ -50,7 +50,7 @@ class PathUrns:
 
     def score(
         self,
-        batches: list[Batch],
+        batches: list[PathBatch],
         first_life: list[int],
         term_of_row: Ints,
         tie_term: Ints,

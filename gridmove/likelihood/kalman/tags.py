@@ -5,9 +5,9 @@ import numpy as np
 from gridmove._core.types import Ints
 from gridmove.likelihood.grid.plan import distinct_rows, totals
 from gridmove.likelihood.kalman.batch import (
-    Batch,
     Fates,
     Layout,
+    PathBatch,
     Spells,
     Terms,
     Totals,
@@ -102,7 +102,7 @@ class TagBatches:
         self._start = stacked(self._start, ties.start, order=order)
         self._end = stacked(self._end, ties.end, order=order)
 
-    def build(self) -> tuple[list[Batch], SchoolingScore | None]:
+    def build(self) -> tuple[list[PathBatch], SchoolingScore | None]:
         """Return the batches, and with schooling the score of their values."""
         parts = split(self._days)
         batches = [self._batch(*part) for part in parts]
@@ -112,7 +112,7 @@ class TagBatches:
         returns = np.array([self._at_large - self._unreported, self._unreported]) * self._whole
         return batches, self._urns.score(batches, first, self._term_of_row, self._tie_term, returns)
 
-    def _batch(self, first_path: int, end_path: int) -> Batch:
+    def _batch(self, first_path: int, end_path: int) -> PathBatch:
         tags, model, plan = self.tags, self.layout.model, self.layout.plan
         lives = slice(*np.searchsorted(self._life_path, [first_path, end_path]))
         found = slice(*np.searchsorted(self._life, [lives.start, lives.stop]))
@@ -144,7 +144,7 @@ class TagBatches:
         binned = (count[term] == 0) & (cell != NONE)
         seen[binned] = np.column_stack([grid.x[grid.columns], grid.y[grid.rows]])[cell[binned]]
         labels = tags.release[lead], np.where(count > 0, lead, NONE), no_track
-        return Batch(
+        return PathBatch(
             paths,
             np.empty((0, 2)),
             names.index("log_recapture_sd") if "log_recapture_sd" in names else NONE,

@@ -4,9 +4,9 @@ import numpy as np
 
 from gridmove._core.types import Ints
 from gridmove.likelihood.kalman.batch import (
-    Batch,
     Fates,
     Layout,
+    PathBatch,
     Spells,
     Terms,
     sight,
@@ -20,13 +20,15 @@ from gridmove.propagation.schedule import NONE
 
 def track_batches(
     layout: Layout, tracks: SortedTracks, cluster: Ints, sd_place: int
-) -> list[Batch]:
+) -> list[PathBatch]:
     """Return the batches. `sd_place` is that of `log_track_sd`, or NONE."""
     steps = tracks.time[tracks.last] - tracks.time[tracks.first] + tracks.last - tracks.first
     return [_batch(layout, tracks, np.arange(*part), cluster, sd_place) for part in split(steps)]
 
 
-def _batch(layout: Layout, tracks: SortedTracks, own: Ints, cluster: Ints, sd_place: int) -> Batch:
+def _batch(
+    layout: Layout, tracks: SortedTracks, own: Ints, cluster: Ints, sd_place: int
+) -> PathBatch:
     model, fixes = layout.model, np.arange(tracks.first[own[0]], tracks.last[own[-1]] + 1)
     first, last = tracks.first[own] - fixes[0], tracks.last[own] - fixes[0]
     cell = np.where(tracks.exact[fixes], tracks.cell[fixes], NONE)
@@ -57,7 +59,7 @@ def _batch(layout: Layout, tracks: SortedTracks, own: Ints, cluster: Ints, sd_pl
         )
     where = np.where(caught[term, None], seen[last[term]], np.nan)
     ones, none = np.ones(len(own)), np.full(len(own), NONE)
-    return Batch(
+    return PathBatch(
         paths,
         np.ascontiguousarray(sd),
         sd_place,
