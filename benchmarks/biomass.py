@@ -12,8 +12,8 @@ from scipy import linalg
 import gridmove as gm
 from benchmarks.common import quietly, table
 from gridmove._core.calendar import DAYS_PER_YEAR
-from gridmove.population.matern import Matern
 from gridmove.propagation.threads import usable_cores
+from gridmove.stats.gmrf.matern import Matern
 
 TRUTH = {"log_diffusion": np.log(25), "log_M": 0.0, "log_q[seine]": np.log(0.1)}
 TAG_LOSS, CATCH_SD = 0.2, 0.3

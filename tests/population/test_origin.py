@@ -14,9 +14,9 @@ from scipy.linalg import expm
 import gridmove as gm
 from gridmove.plot import origin as plots
 from gridmove.population import assign_origin, count_movement, fitted_movement, validate_origin
-from gridmove.population.origin.counting import Counts
+from gridmove.population.origin.counting import TransitionCounts
 from gridmove.population.origin.movement import equilibrium
-from gridmove.population.origin.visits import Steps
+from gridmove.population.origin.visits import Transitions
 from tests.studies import quietly, small_model, small_tags
 
 AREAS, SPAWNING, SIZES = "ABCD", {"east": "A", "west": "D"}, {"east": 3, "west": 1}
@@ -166,19 +166,19 @@ def test_simulated_matrices_are_recovered_and_probabilities_are_calibrated():
 
 def test_the_strengths_are_those_of_leaving_out_each_tag_by_hand():
     random = np.random.default_rng(0)
-    steps = Steps(np.repeat(range(12), 5), *random.integers(0, 3, (3, 60)))
+    steps = Transitions(np.repeat(range(12), 5), *random.integers(0, 3, (3, 60)))
     steps = steps._replace(
         destination=np.where(random.random(60) < 0.6, steps.origin, steps.period)
     )
     stock, shape = np.arange(12) % 2, (2, 3, 3, 3)
-    rest = [Counts(steps.where(steps.tag != tag), stock, shape) for tag in range(12)]
+    rest = [TransitionCounts(steps.where(steps.tag != tag), stock, shape) for tag in range(12)]
 
     def score(pair):
         matrices = np.array([counts.shrunk(pair) for counts in rest])
         return np.log(matrices[steps.tag, stock[steps.tag], *steps[1:]]).sum()
 
     best = max(itertools.product(2.0 ** np.arange(-3, 8), repeat=2), key=score)
-    assert Counts(steps, stock, shape).best_strengths() == best
+    assert TransitionCounts(steps, stock, shape).best_strengths() == best
 
 
 def test_validation_leaves_out_the_tag_and_its_spawning_transitions():

@@ -11,12 +11,12 @@ from scipy.special import expit, logsumexp
 import gridmove as gm
 from gridmove.data.logbooks.catch import read_catch
 from gridmove.population.abundance.at_large import AtLarge, TagLosses
-from gridmove.population.abundance.effects import Linear, SpaceTime, Spatial, Walk
+from gridmove.population.abundance.effects import Linear, RandomWalk, SpaceTime, Spatial
 from gridmove.population.abundance.laplace import Laplace
 from gridmove.population.abundance.recoveries import Recoveries
 from gridmove.population.abundance.spatial_petersen import petersen
-from gridmove.population.matern import Matern
 from gridmove.stats.counts import FAMILIES, Counts
+from gridmove.stats.gmrf.matern import Matern
 from tests.population import solvers
 from tests.population.fisheries import MONTHS, fishery, held_fit, square
 from tests.studies import differences, quietly
@@ -181,7 +181,7 @@ def whole_model(family, solver=None):
     rng, matern = np.random.default_rng(3), Matern.on_grid(square(3, 2), solver)
     month, cell = np.nonzero(rng.random((3, 6)) < 0.7)
     covariate = rng.normal(size=(1, 3, 6))
-    effects = [Linear(covariate, month, cell), Walk(np.array([0, 1, 4]), month)]
+    effects = [Linear(covariate, month, cell), RandomWalk(np.array([0, 1, 4]), month)]
     effects += [Spatial(matern, cell), SpaceTime(matern, month, cell)]
     counts = Counts(family, rng.poisson(3, len(cell)) * (rng.random(len(cell)) < 0.8) * 1.0)
     offset, errors = rng.normal(3, 0.3, len(cell)), np.full((len(cell), 1), 0.2)

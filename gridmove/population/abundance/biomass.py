@@ -126,6 +126,8 @@ class Biomass:
         ]
         if self.timing == "start":
             lines.append(PULSE)
+        if mix := self.maps.attrs.get("start_mix"):
+            lines.append(f"Tags start in shares of the behaviours {mix}.")
         lines.append(self.parameters.round(3).to_string())
         if self.effects is not None:
             lines += ["Effects tried on held-out releases:", self.effects.round(1).to_string()]

@@ -117,6 +117,11 @@ def catch_months(fit: Fit, catch: Catch, months: Any) -> Ints:
             "This fit is of movement only, so it has no F for the catch equation. Fit a model "
             "with mortality=gm.Mortality(effort), or use gm.population.petersen with M=."
         )
+    if fit.model.mortality.amount == "catch":
+        raise InputError(
+            "A fit made with Mortality.from_catch is not supported in the catch equation, which "
+            "needs an F from effort. It holds its own abundance: use gm.population.abundance(fit)."
+        )
     if months is not None:
         return chosen_months(fit, months)
     spans = [(f"the catch in {catch.source}", catch.first_month, catch.last_month)]
@@ -171,6 +176,11 @@ def baranov(
         `biomass` and `biomass_se` by `fleet`, `time` and cell, in the units of the catch. They are
         NaN where the fleet logged no effort or no catch. The standard error is that of the tag fit
         alone, and leaves out the much larger scatter of catches.
+
+    Examples
+    --------
+    >>> gm.population.baranov(fit, catch, timing="mean").attrs["timing"]
+    'the mean of each month'
     """
     check_inputs(fit, catch, units)
     equation = CatchEquation(fit, catch, catch_months(fit, catch, months), length, timing)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from gridmove._core.types import Floats, Ints
-from gridmove.population.matern import Matern
 from gridmove.stats.gmrf.cholesky import Cholesky
 from gridmove.stats.gmrf.curvature import dense_inverse
+from gridmove.stats.gmrf.matern import Matern
 
 _COEFFICIENT_SD = 3.0  # of the prior on a covariate, once that has a standard deviation of 1
 
@@ -61,7 +61,7 @@ class Linear:
         return Prior(precision, [], logdet, np.empty(0), draw, spread)
 
 
-class Walk:
+class RandomWalk:
     """A random walk over some months, which is 0 in the first."""
 
     def __init__(self, months: Ints, month: Ints) -> None:

@@ -15,10 +15,10 @@ from gridmove.inference.result import Fit
 from gridmove.population.abundance.biomass import Biomass, Summary
 from gridmove.population.abundance.catch_equation import CatchEquation, catch_months
 from gridmove.population.abundance.tag_fit import check_inputs, chosen_robust, fit_errors
-from gridmove.population.matern import laplacian
 from gridmove.space.grid import Grid
 from gridmove.stats.gmrf.ar1_covariance import Recursion
 from gridmove.stats.gmrf.cholesky import Cholesky, choose_solver
+from gridmove.stats.gmrf.matern import laplacian
 from gridmove.stats.hyperparameters import Hyperparameters
 
 _FEWEST = 10  # observations for each estimated hyperparameter
@@ -205,6 +205,16 @@ def smooth_biomass(
     Biomass
         In the units of the catch, and labelled with its `timing`. Its intervals include the
         uncertainty of the field, of the hyperparameters and of the tag fit.
+
+    References
+    ----------
+    Mildenberger and Nielsen, Spatiotemporal tagging model for skipjack in the EPO (SAC-13).
+
+    Examples
+    --------
+    >>> result = gm.population.smooth_biomass(fit, catch, timing="mean", draws=200)
+    >>> result.timing, result.average().index.tolist()
+    ('mean', ['all'])
     """
     check_inputs(fit, catch, units)
     grid, solver, chosen = fit.model.grid, choose_solver(solver), catch_months(fit, catch, months)

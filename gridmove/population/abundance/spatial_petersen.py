@@ -17,17 +17,19 @@ from gridmove.data.logbooks.catch import Catch
 from gridmove.data.tags.conventional import Tags
 from gridmove.errors import InputError
 from gridmove.inference.result import Fit
-from gridmove.population.abundance.at_large import AtLarge, TagLosses
+from gridmove.model.lengths import LengthClasses
+from gridmove.population.abundance.at_large import AtLarge
 from gridmove.population.abundance.biomass import Biomass, Summary
 from gridmove.population.abundance.clumping import Sites, clumping_errors, release_groups
-from gridmove.population.abundance.effects import Effect, Linear, SpaceTime, Spatial, Walk
+from gridmove.population.abundance.effects import Effect, Linear, RandomWalk, SpaceTime, Spatial
 from gridmove.population.abundance.recoveries import Recoveries
 from gridmove.population.abundance.selection import Selection
 from gridmove.population.abundance.tag_fit import check_inputs, chosen_robust, fit_errors
-from gridmove.population.matern import Matern
+from gridmove.population.abundance.tag_losses import TagLosses
 from gridmove.space.grid import Grid
 from gridmove.stats.counts import FAMILIES
 from gridmove.stats.gmrf.cholesky import choose_solver
+from gridmove.stats.gmrf.matern import Matern
 
 # Recoveries that a cell-month would have at the overall density: to enter the likelihood at all,
 # and to count as observed.
@@ -63,7 +65,13 @@ def petersen(
     """Estimate the population N in every cell and month from the tags found in the catch.
 
     The expected recoveries are ``catch * tagged / N``. The tagged fish are the releases, moved by
-    the fit, less deaths, tag loss and earlier recoveries. No effort is needed.
+    the fit, less deaths, tag loss and earlier recoveries. No effort is needed. With behaviours,
+    they start in the fitted mix at release, which the result states.
+
+    Recoveries come off from the next month on, where they were caught. Those without one known
+    month and cell are not counted, and lower the reporting rate by their share. Of several
+    candidate recaptures the likeliest is taken. If recaptures are dated by month, mixing windows
+    run on to the month's end.
 
     Parameters
     ----------
@@ -77,25 +85,33 @@ def petersen(
     M, tag_loss, shedding : float, optional
         Natural mortality per year, the share of tags lost at once or not reported, and shedding
         per year. By default the fit's. A movement-only fit needs `M`, and takes the others as 0.
-        A value given here is taken as exact.
+        A value given here is taken as exact. `tag_loss` then also replaces the fit's reporting
+        rates and deaths from tagging.
     returns_until : str or date, optional
         As in `Mortality`, and by default the fit's. Only whole months up to it are used.
     family : str, optional
         "poisson", "negative_binomial", "zero_inflated_poisson" or
         "zero_inflated_negative_binomial". By default, the negative binomial if log density has any
-        of the next three effects, and otherwise the Poisson.
+        of the next three effects, and otherwise the Poisson. The mean is the same in each, so extra
+        zeros stand for clumping and not for unreported tags. `log_size` has a normal prior (1.5,
+        SD 2), and `logit_zero` one of (-2, SD 1.5).
     time, space, space_time : bool, optional
         Whether log density has a random walk over months, a lasting Matérn field, and a new Matérn
         field each month. An effect is dropped where there is only one month or one cell. By
         default each is kept only if it helps some releases to predict the recoveries of others.
-        One that is left out in this way still widens the intervals.
+        One that is left out in this way still widens the intervals. Their standard deviations have
+        exponential priors with means of 0.1, 0.5 and 0.25. Each range has a log-normal prior about
+        a third of the root of the sea's area, with a log SD of 0.7. They are integrated out by the
+        Laplace approximation, with a correction for the skew of small counts.
     covariates : str or list of str
-        Fields on which log density depends linearly.
+        Fields on which log density depends linearly. A slope has a normal prior, with an SD of 3
+        for each SD of the field.
     fields : Fields, optional
         Where the covariates are. By default, in the model's fields.
     length : float, optional
         With selectivity, N is the population as the gear sees it, where a fish of this length in
-        cm counts as 1. By default, the mean at release.
+        cm counts as 1. By default, the mean at release. Where catchability differs by behaviour,
+        the steady mix counts as 1.
     fixed : mapping, optional
         Values to hold, of `log_sd.time`, `log_range.space`, `log_sd.space`,
         `log_range.space_time`, `log_sd.space_time`, `log_size` and `logit_zero`. Naming one
@@ -116,8 +132,21 @@ def petersen(
     ----------
     Maunder, Thorson and Xu, Using spatio-temporal models of tagging data to deal with incomplete
     mixing.
+
+    Examples
+    --------
+    >>> even = dict(time=False, space=False, space_time=False)
+    >>> result = gm.population.petersen(fit, tags, catch, draws=200, **even)
+    >>> list(result.average())
+    ['estimate', 'lower', 'upper', 'never_observed']
     """
     check_inputs(fit, catch, units)
+    for use in fit.model.uses:
+        if use.predictor == "density" and any(type(x) is LengthClasses for x in use.groups.parts):
+            raise InputError(
+                "A fit whose density has length classes is not supported in petersen, which has "
+                "one population in a cell. Use gm.population.abundance(fit)."
+            )
     held = fixed if isinstance(fixed, Mapping) else {}
     if family is not None:
         validation.choice(family, "family", FAMILIES)
@@ -211,7 +240,7 @@ def petersen(
             "have no mixed tags at large where catch was logged, and so no estimate."
         )
     observed = ((likely > _TELLING) | (counts > 0))[known]
-    return summary.result(
+    result = summary.result(
         "petersen",
         months,
         known,
@@ -226,6 +255,8 @@ def petersen(
         unresolved=chosen.unresolved(int(known.sum()), grid.n_cells),
         effects=chosen.table if len(chosen.table) else None,
     )
+    result.maps.attrs |= at_large.describe(theta)
+    return result
 
 
 def _sites(
@@ -253,7 +284,7 @@ def _effects(
     if len(months) == 1 and wanted["space_time"]:
         wanted["space"] = True
     if wanted["time"] is not False and len(months) > 1:
-        effects["time"] = Walk(months, sites.month)
+        effects["time"] = RandomWalk(months, sites.month)
     if wanted["space"] is not False and grid.n_cells > 1:
         effects["space"] = Spatial(matern, sites.cell)
     if wanted["space_time"] is not False and grid.n_cells > 1 and len(months) > 1:

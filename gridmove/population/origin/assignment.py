@@ -15,7 +15,7 @@ from gridmove.data.tags.stays import Stays
 from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import InputError
 from gridmove.population.origin.movement import Known, StockMovement, equilibrium
-from gridmove.population.origin.visits import Spawning, Steps, Visits
+from gridmove.population.origin.visits import Spawning, Transitions, Visits
 from gridmove.propagation.schedule import NONE
 
 UNASSIGNED = "unassigned"
@@ -210,7 +210,9 @@ class _Rule:
             raise InputError(f"thresholds is {thresholds!r}. Give two odds, as in (2, 0.5).")
         self._limits = np.log([odds[1], 1 / odds[0]] if len(stocks) == 2 else odds[1])
 
-    def scores(self, matrices: Floats, releases: Floats, steps: Steps, released: Ints) -> Floats:
+    def scores(
+        self, matrices: Floats, releases: Floats, steps: Transitions, released: Ints
+    ) -> Floats:
         """Return each tag's log probabilities of origin, but for a constant: (tags, stocks).
 
         `releases` counts known tags by stock and area, and `released` is each tag's area.

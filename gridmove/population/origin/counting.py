@@ -3,15 +3,15 @@
 import numpy as np
 
 from gridmove._core.types import Floats, Ints
-from gridmove.population.origin.visits import Steps
+from gridmove.population.origin.visits import Transitions
 
 _STRENGTHS = 2.0 ** np.arange(-3, 8)  # in transitions
 
 
-class Counts:
+class TransitionCounts:
     """The transitions of tags of known stock, as (stocks, seasons, origins, destinations)."""
 
-    def __init__(self, steps: Steps, stock: Ints, shape: tuple[int, int, int, int]) -> None:
+    def __init__(self, steps: Transitions, stock: Ints, shape: tuple[int, int, int, int]) -> None:
         self._tag = np.unique(steps.tag, return_inverse=True)[1]
         self._places = stock[steps.tag], steps.period % shape[1], steps.origin, steps.destination
         self.table = np.zeros(shape)

@@ -19,8 +19,8 @@ from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference.result import Fit
 from gridmove.model.terms.groups import Seasons
-from gridmove.population.origin.counting import Counts
-from gridmove.population.origin.visits import Spawning, Steps, Visits, checked_seasons
+from gridmove.population.origin.counting import TransitionCounts
+from gridmove.population.origin.visits import Spawning, Transitions, Visits, checked_seasons
 from gridmove.propagation.schedule import NONE
 
 _DIMS = ("stock", "season", "origin", "destination")
@@ -122,7 +122,7 @@ class Known:
         stated, count = pd.Index(self.stocks).get_indexer(given.reindex(tags)), entered.sum(axis=1)
         natal = np.where(count == 1, entered @ np.arange(len(spawning)), NONE)
         self.stock: Ints = np.where(stated != NONE, stated, natal)
-        self.steps: Steps = self.visits.steps(self.seasons, "most days")
+        self.steps: Transitions = self.visits.steps(self.seasons, "most days")
         reasons = {
             "given in origins": stated != NONE,
             "entered its spawning area": count == 1,
@@ -153,7 +153,9 @@ class Known:
         """Return the matrices, the counts and the shrinkage, from all known tags but one."""
         tag, areas = self.steps.tag, len(self.visits.areas)
         steps = self.steps.where((self.stock[tag] != NONE) & (tag != without))
-        counts = Counts(steps, self.stock, (len(self.stocks), self.seasons.count, areas, areas))
+        counts = TransitionCounts(
+            steps, self.stock, (len(self.stocks), self.seasons.count, areas, areas)
+        )
         if self.pseudo_count is not None:
             return counts.plain(self.pseudo_count), counts.table, None
         strengths = counts.best_strengths()

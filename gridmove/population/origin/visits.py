@@ -28,7 +28,7 @@ _LONGEST_STAY = 31.0  # days for which a fix can speak
 Spawning = Mapping[str, str | Sequence[str]]
 
 
-class Steps(NamedTuple):
+class Transitions(NamedTuple):
     """Transitions from one season to the next, by tag and then by time."""
 
     tag: Ints
@@ -36,9 +36,9 @@ class Steps(NamedTuple):
     origin: Ints
     destination: Ints
 
-    def where(self, kept: np.ndarray) -> "Steps":
+    def where(self, kept: np.ndarray) -> "Transitions":
         """Return some of them."""
-        return Steps._make(column[kept] for column in self)
+        return Transitions._make(column[kept] for column in self)
 
 
 def checked_seasons(seasons: Any) -> Seasons:
@@ -115,7 +115,7 @@ class Visits:
             )
         return owned
 
-    def steps(self, seasons: Seasons, position: str) -> Steps:
+    def steps(self, seasons: Seasons, position: str) -> Transitions:
         """Return the transitions between a tag's areas of most days, or on seasons' first days."""
         first = month_holding(self._start)
         stay, later = ranges(month_holding(self._end) - first + 1)
@@ -134,6 +134,6 @@ class Visits:
             [*keys, "time", "start"], ascending=[True, True, False, True]
         )
         tag, period, area = spent.drop_duplicates(list(keys))[[*keys, "area"]].to_numpy().T
-        steps = Steps(tag[:-1], period[:-1], area[:-1], area[1:])
+        steps = Transitions(tag[:-1], period[:-1], area[:-1], area[1:])
         known = (steps.origin != NONE) & (steps.destination != NONE)
         return steps.where((np.diff(tag) == 0) & (np.diff(period) == 1) & known)
