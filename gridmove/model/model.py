@@ -25,6 +25,9 @@ from gridmove.model.terms.uses import Swap, Use
 class Model(Structure):
     """How fish move and die on a grid. It holds no tags and no parameter values.
 
+    Fish follow a continuous-time Markov chain on the sea cells. Where its generator is Q, the
+    chances p of its states become ``p exp(tQ)`` after a time t.
+
     Parameters
     ----------
     grid : Grid
@@ -43,7 +46,8 @@ class Model(Structure):
     mortality : Mortality, optional
         Without it, the model is of movement only.
     scheme : {"fitted", "central", "upwind"}
-        How drift and diffusion become rates between cells. "fitted" is never negative.
+        How drift and diffusion become rates between cells. "fitted" is the Scharfetter-Gummel
+        scheme, whose rates are never negative.
     mixing_days : float
         Tags recaptured within this many days of release leave their cohort.
     max_years : float
@@ -55,6 +59,18 @@ class Model(Structure):
         where the tags give none.
     schooling : Schooling, optional
         Lets fish of one release come back in lumps.
+
+    References
+    ----------
+    Mildenberger and Nielsen (2022), Spatiotemporal tagging model for skipjack in the EPO.
+
+    Thorson and others (2021), Estimating fine-scale movement rates and habitat preferences using
+    multiple data sources.
+
+    Examples
+    --------
+    >>> gm.Model(grid, fields, taxis=gm.Spline("sst", 3), mortality=gm.Mortality(effort)).names
+    ['taxis.sst[1]', 'taxis.sst[2]', 'log_diffusion', 'log_M', 'log_q[DEL]', 'log_q[OBJ]']
     """
 
     def generator(

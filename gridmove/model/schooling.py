@@ -13,7 +13,17 @@ class Schooling:
     variation of about ``exp(log_schooling.returns)``. Which cell, month and fleet they return in is
     Dirichlet-multinomial: two of its tags come back in one lump with a chance of about
     ``exp(log_schooling.catches)``, while that is small. Both at minus infinity give the plain
-    model. Without a mortality model there is only the second. See docs/schooling.md.
+    model. Without a mortality model there is only the second.
+
+    References
+    ----------
+    Mosimann (1962), On the compound multinomial distribution, the multivariate beta-distribution,
+    and correlations among proportions.
+
+    Examples
+    --------
+    >>> gm.Model(grid, mortality=gm.Mortality(effort), schooling=gm.Schooling()).names[-2:]
+    ['log_schooling.catches', 'log_schooling.returns']
     """
 
     def names(self, returns: bool) -> list[str]:

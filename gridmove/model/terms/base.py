@@ -22,7 +22,13 @@ class Term:
 
     A term can stand in `taxis`, `diffusion` and `advection` of a `Model`, and in `catchability`
     and `natural` of a `Mortality`. To write your own, subclass this as a frozen dataclass, and
-    define `labels` and `basis`. See docs/own-term.md.
+    define `labels` and `basis`. You may also define `describe` for the report, `scales` for the
+    optimiser, `penalty` for a term whose strength is to be estimated, and `settings` if it is no
+    dataclass.
+
+    A saved fit holds the term's maps for the time that the fields and effort cover, or from 1940
+    to 2059 if nothing limits that. Where the class is defined and still gives those maps,
+    `load_fit` returns the term as that class.
 
     Attributes
     ----------

@@ -87,6 +87,11 @@ class Drift(Term):
     ----------
     by : Seasons, LengthClasses, Regions, Behaviours or a list of them, optional
         Gives each group, or each combination of groups, a velocity of its own.
+
+    Examples
+    --------
+    >>> gm.Model(grid, advection=gm.Drift()).names
+    ['log_diffusion', 'drift.east', 'drift.north']
     """
 
     by: Grouping | Sequence[Grouping] | None = None

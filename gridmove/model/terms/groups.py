@@ -166,6 +166,16 @@ class Behaviours(Grouping):
         How many, from 2 to 4.
     switching : bool
         Whether a fish can change its behaviour.
+
+    References
+    ----------
+    Pedersen, Patterson, Thygesen and Madsen (2011), Estimating animal behavior and residency from
+    movement data.
+
+    Examples
+    --------
+    >>> gm.Model(grid, diffusion=gm.Behaviours(2, switching=False)).names
+    ['log_diffusion', 'log_diffusion.behaviour[1]', 'logit_start.behaviour[1]']
     """
 
     n: int = 2

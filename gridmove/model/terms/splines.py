@@ -36,10 +36,16 @@ class Spline(Term):
     by : Seasons, LengthClasses, Regions, Behaviours or a list of them, optional
         Gives each group, or each combination of groups, a spline of its own.
     times : str, optional
-        Another field, which multiplies the spline.
+        Another field, which multiplies the spline. Names then end as in ``sst:oni[k]``.
     penalised : bool
         Whether the data choose how much it bends, down to no effect at all. A number of knots
-        under 10 is then raised to 10.
+        under 10 is then raised to 10. The penalty is the integral of the squared second derivative
+        plus the squared rise from end to end, with the knots' range scaled to 1.
+
+    Examples
+    --------
+    >>> gm.Model(grid, fields, taxis=gm.Spline("sst", [24, 26, 28])).names
+    ['taxis.sst[1]', 'taxis.sst[2]', 'log_diffusion']
     """
 
     field: str

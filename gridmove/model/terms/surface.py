@@ -26,12 +26,14 @@ class Surface(Term):
 
     It is a Matérn field of smoothness 1, kept to its `rank` smoothest patterns. Those are the
     eigenvectors of the Laplacian on the sea cells, so nothing is smoothed across land. Its mean
-    over the sea is 0.
+    over the sea is 0. A pattern with the eigenvalue λ has a prior variance in proportion to
+    ``(8 / range² + λ)^-2``. A lagoon with under 2% of the sea's area gets no map.
 
     Parameters
     ----------
     rank : int
-        The number of patterns, and of parameters. More allow finer detail, and take longer.
+        The number of patterns, and of parameters. The finest detail is about
+        ``sqrt(area / rank)`` wide.
     range_km : float, optional
         The distance at which the correlation is about 0.14. By default, half the root of the
         sea's area.
@@ -43,6 +45,12 @@ class Surface(Term):
     Lindgren, Rue and Lindström (2011), An explicit link between Gaussian fields and Gaussian
     Markov random fields. Solin and Särkkä (2020), Hilbert space methods for reduced-rank Gaussian
     process regression.
+
+    Examples
+    --------
+    >>> smooth = gm.fit(gm.Model(grid, diffusion=gm.Surface(6), max_years=0.5), tags)
+    >>> bool(smooth.smooths["edf"].iloc[0] < 6)
+    True
     """
 
     rank: int = 40
