@@ -2,6 +2,7 @@
 
 from gridmove.population.abundance.biomass import Biomass
 from gridmove.population.abundance.catch_equation import baranov
+from gridmove.population.abundance.density import abundance
 from gridmove.population.abundance.smoother import smooth_biomass
 from gridmove.population.abundance.spatial_petersen import petersen
 from gridmove.population.ages import (
@@ -32,6 +33,7 @@ __all__ = [
     "LifeHistory",
     "ProductionFit",
     "SurplusProduction",
+    "abundance",
     "assign_origin",
     "baranov",
     "count_movement",

@@ -62,14 +62,16 @@ class Biomass:
     converged : bool
         Whether its minimum was reached.
     audit : pandas.DataFrame
-        What became of each fleet's catch (smoother), or of each row of tags (Petersen).
+        What became of each fleet's catch (smoother), or else of each row of tags.
     notes : tuple of str
-        What a reader of the result should know. Each was also a warning.
+        What a reader of the result should know. Each doubt was also a warning.
     timing : {"mean", "start"}
         Whether a month's biomass is its mean, or that at its start.
     effects : pandas.DataFrame or None
         For each effect that `petersen` tried: the `gain` in the deviance of held-out releases, its
         `se`, and whether the effect was `kept`.
+    by_length, length_draws : pandas.DataFrame and xarray.DataArray, or None
+        Like `totals` and `draws`, with a `length` class too, if `abundance` had classes.
     """
 
     method: str
@@ -85,6 +87,8 @@ class Biomass:
     notes: tuple[str, ...]
     timing: str = "mean"
     effects: pd.DataFrame | None = None
+    by_length: pd.DataFrame | None = None
+    length_draws: xr.DataArray | None = None
 
     def average(self, weights: str = "information") -> pd.DataFrame:
         """Return each region's total averaged over the months that have an estimate.
@@ -93,8 +97,8 @@ class Biomass:
         ----------
         weights : {"information", "equal"}
             By default a month counts by the information on it, so that months with few data cannot
-            rule the average. That is the recoveries expected at an even density in `petersen`, and
-            otherwise one over the square of `log_se`.
+            rule the average. That is the recoveries expected at an even density, or in the
+            smoother one over the square of `log_se`.
 
         Returns
         -------
