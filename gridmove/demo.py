@@ -37,6 +37,7 @@ TRUTH = {
 }
 _LON, _LAT = (-150, -70), (-30, 35)
 _MONTHS = np.arange("2000-01", "2022-01", dtype="M8[M]")
+_YEARS = np.linspace(0, 22, 2 * len(_MONTHS) + 1)[1::2]  # from the start to each one's middle
 # Each fleet's centre, its spread in degrees, and its sets a month.
 _FLEETS = {
     "DEL": (-108, 11, 13, 6, 900),
@@ -168,7 +169,7 @@ def _spare_own_files(out: Path, texts: dict[str, bytes], ocean: xr.Dataset) -> N
 def _ocean() -> xr.Dataset:
     """Warm tropics with a cold tongue and a cold coast, which follow the seasons and El Niño."""
     lon, lat = np.arange(-151.25, -68, 2.5), np.arange(-31.25, 37, 2.5)
-    year, y, x = np.ix_((np.arange(len(_MONTHS)) + 0.5) / 12, lat, lon)
+    year, y, x = np.ix_(_YEARS, lat, lon)
     season, nino = np.cos(2 * np.pi * (year - 0.2)), np.sin(2 * np.pi * year / 3.7)
     sst = 28.8 - 11 * ((y - 3 + 5 * season) / 35) ** 2
     sst = sst - (3.2 - season - 1.2 * nino) * np.exp(-((y + 1) ** 2) / 18 - (x + 92) ** 2 / 1200)
@@ -181,7 +182,7 @@ def _ocean() -> xr.Dataset:
 
 
 def _effort(grid: Grid, random: np.random.Generator) -> pd.DataFrame:
-    year = (np.arange(len(_MONTHS))[:, None] + 0.5) / 12
+    year = _YEARS[:, None]
     pacific = grid.component == np.bincount(grid.component).argmax()
     tables = []
     for fleet, (lon, lat, wide, tall, sets) in _FLEETS.items():

@@ -114,6 +114,8 @@ def _rates(fit: FitLike) -> list[str]:
                 length = f" from {curve.edges[k]:g} to {curve.edges[k + 1]:g} cm"
             labels[name] = f"M{length}{where}:", "per year"
         labels["log_factor_M"] = f"M{where}:", "times Gislason's"
+        where = _baseline(model, [use for use in model.uses if use.predictor == "density"])
+        labels["log_density"] = f"Density{where}:", density_units(model)
     distance = "degrees" if model.grid.crs is None else "km"
     labels |= {
         "log_F[other]": ("F of the fleets with no effort:", "per year"),
@@ -121,7 +123,18 @@ def _rates(fit: FitLike) -> list[str]:
         "log_track_sd": ("Error of a fix:", distance),
         "log_recapture_sd": ("Error of a recapture:", distance),
     }
-    return [_line(fit, a, [name], b) for name, (a, b) in labels.items() if name in fit.estimate]
+    lines = []
+    for name, (label, units) in labels.items():
+        lines += [_line(fit, label, [name], units)] if name in fit.estimate else []
+        if name == "log_density" and name in fit.estimate:
+            lines.append("  gm.population.abundance(fit) adds it up.")
+    return lines
+
+
+def density_units(model: Model) -> str:
+    """Return the units of the density in a model made from catch."""
+    area = "square degree" if model.grid.crs is None else "km²"
+    return f"{model.mortality and model.mortality.catch_units} per {area}"
 
 
 def behaviour_lines(fit: FitLike) -> list[str]:

@@ -12,6 +12,7 @@ from gridmove.plot.mortality import fishing_mortality, natural_mortality
 from gridmove.plot.ocean import currents, field, smooth_field
 from gridmove.plot.origin import movement_matrix, origins, stock_shares
 from gridmove.plot.production import production_biomass, production_catch, production_map
+from gridmove.plot.residual_maps import residual_map
 from gridmove.plot.tagging import candidates, tags, tracks
 from gridmove.plot.whereabouts import fish, release
 
@@ -48,6 +49,7 @@ __all__ = [
     "production_map",
     "profile",
     "release",
+    "residual_map",
     "residuals",
     "returns",
     "smooth_field",

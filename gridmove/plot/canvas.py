@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from gridmove._core.calendar import month_of_year
+from gridmove._core.calendar import month_end, month_number, month_start, year_of
 from gridmove._core.types import Floats, Ints
 from gridmove.data.dates.arguments import read_months
 from gridmove.data.dates.parser import month_label
@@ -85,6 +85,8 @@ def points(ax: Axes, labels: Sequence[str], values: Floats) -> None:
     ax.vlines(x, lower, upper, color=BLUE, gid="interval")
     doubts = np.where(np.isnan(upper), "\n(undetermined)", "")
     ax.set_xticks(x, [literal(name) + doubt for name, doubt in zip(labels, doubts, strict=True)])
+    if sum(map(len, labels)) > 48:  # they would run into each other
+        ax.set_xticks(x, ax.get_xticklabels(), rotation=30, ha="right", size="small")
     ax.set_xlim(-0.5, len(x) - 0.5)
 
 
@@ -125,14 +127,15 @@ def period(months: Ints) -> str:
     first, last = month_label(months[0]), month_label(months[-1])
     if len(months) == 1:
         return first
-    if (np.diff(months) > 1).any():
+    if (month_start(months[1:]) > month_end(months[:-1])).any():
         return f"{len(months)} months from {first} to {last}"
-    whole_year = len(months) == 12 and month_of_year(months[0]) == 1
-    return first[:-3] if whole_year else f"{first} to {last}"
+    year = year_of(months[0])
+    whole_year = months[[0, -1]].tolist() == month_number(year, np.array([1, 12])).tolist()
+    return str(year) if whole_year else f"{first} to {last}"
 
 
-def months_of(source: object, months: Any, first: int, last: int) -> Ints:
-    """Return the months asked for, or else a fit's period, or else those from first to last."""
+def months_drawn(source: object, months: Any, otherwise: Ints) -> Ints:
+    """Return the months asked for, or else a fit's period, or else those given."""
     if months is not None:
         return listed_months(months)
-    return chosen_months(source, None) if isinstance(source, Fit) else np.arange(first, last + 1)
+    return chosen_months(source, None) if isinstance(source, Fit) else otherwise

@@ -114,26 +114,33 @@ def preference_label(fit: Fit) -> str:
     return f"Preference ({'degrees' if fit.model.grid.crs is None else 'km'}² per year)"
 
 
-def typical_diffusion(fit: Fit, robust: bool) -> tuple[Floats, str]:
+def typical_diffusion(fit: Fit, robust: bool, behaviour: int = 0) -> tuple[Floats, str]:
     """Return D in km² per day with its interval, in water that the fish were in, and say where."""
     model, names, weights, words = fit.model, [], [np.empty(0)], []
     for use in (use for use in model.movement_uses if use.predictor == "diffusion"):
-        term = use.term
+        term, parts = use.term, use.groups.parts
+        chosen = [behaviour * (part == model.behaviours) for part in parts]
+        group = int(np.ravel_multi_index(chosen, [part.count for part in parts])) if parts else 0
+        size = len(term.labels())
+        own = use.names[(group - use.pinned) * size :][:size]
         if isinstance(term, Anisotropy):
             words.append("east-west" if model.grid.crs is None else "along x")
         elif isinstance(term, Spline) and term.times is None:
             value = float(f"{np.median(seen_values(fit, term.field)):.3g}")
-            names += use.names[: term.n_knots - 1]
+            names += own
             weights.append(spline_basis(term.knot_values, np.array(value)))
             words.append(f"at {term.field} {value:g}")
         elif not use.pinned:
             layers, cells = _visits(fit)
             distinct, row = np.unique(layers, return_inverse=True)
             basis = checked_basis(term, model.covariates(use, distinct))
-            names += use.names[: len(basis)]
+            names += own
             weights.append(basis[:, row % basis.shape[1], cells % basis.shape[2]].mean(axis=1))
             words.append("averaged where fish were seen")
-        words += [part.words()[0] for part in use.groups.parts]
+        elif group:
+            names += own
+            weights.append(np.ones(1))
+        words += [part.words()[k] for part, k in zip(parts, chosen, strict=True)]
     values = _diffusion(fit, names, np.concatenate(weights)[:, None], robust)[:, 0]
     return values, f" ({', '.join(dict.fromkeys(words))})" * bool(words)
 

@@ -52,7 +52,7 @@ def residuals(
     matplotlib.axes.Axes
     """
     validation.choice(against, "against", _AGAINST)
-    found = _found(source)
+    found = residuals_of(source)
     of = ("recaptures" if len(found.recaptures) else "fixes") if of is None else of
     table = getattr(found, validation.choice(of, "of", ("recaptures", "fixes")))
     x = "z_lon" if against == "normal" else against
@@ -107,7 +107,7 @@ def returns(source: Fit | Residuals, by: str = "time", *, ax: Axes | None = None
     matplotlib.axes.Axes
     """
     validation.choice(by, "by", ("time", "fleet", "region", "cohort"))
-    if not len(table := getattr(_found(source), f"by_{by}")):
+    if not len(table := getattr(residuals_of(source), f"by_{by}")):
         raise InputError(
             f"This fit predicts no returns by {by}. They need conventional tags, and but for "
             "regions a mortality model, which for cohorts must not be conditional."
@@ -179,7 +179,8 @@ def profile(table: pd.DataFrame, parameter: str | None = None, *, ax: Axes | Non
     return ax
 
 
-def _found(source: object) -> Residuals:
+def residuals_of(source: object) -> Residuals:
+    """Return the residuals given, or those of a fit."""
     if not isinstance(source, Fit | Residuals):
         raise InputError(f"Give a fit or gm.residuals(fit), not a {type(source).__name__}.")
     return source if isinstance(source, Residuals) else find_residuals(source)

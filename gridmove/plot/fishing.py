@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gridmove._core import validation
+from gridmove._core.calendar import month_dates, month_number, year_of
 from gridmove._core.types import Floats
 from gridmove._core.wording import quote_all
 from gridmove.data.dates.parser import month_numbers
@@ -35,6 +36,7 @@ def effort(
     ----------
     source : Fit, Model or Effort
         A model's effort is drawn as it uses it: weighted and pooled, but with no floor.
+        That of `Mortality.from_catch` is its catch.
     fleet : str, optional
         Needed if there are several, since their efforts may be in different units.
     months : str, date, year or list of them, optional
@@ -53,10 +55,10 @@ def effort(
     """
     data, fleet, rows = _fleet(source, fleet)
     span = data.first_month, data.last_month
-    chosen = canvas.months_of(source, months, *span)
+    chosen = canvas.months_drawn(source, months, data.months)
     rows = rows[rows["month"].isin(month_numbers(chosen, *span, f"The effort in {data.source}"))]
     total = np.bincount(rows["cell"], np.nan_to_num(_numbers(rows, column)), data.grid.n_cells)
-    label = f"Total {canvas.literal(column)} per cell"
+    label = f"Total {canvas.literal(_named(source, column))} per cell"
     ax = shade(
         data.grid, total.astype(float), ax, label, log=True, **{"cmap": "cividis_r", **colours}
     )
@@ -93,18 +95,24 @@ def effort_series(
         The units are the table's.
     """
     data, fleet, rows = _fleet(source, fleet)
-    amounts, (unit, size) = _numbers(rows, column), ("year", 12) if yearly else ("month", 1)
-    first, last = data.first_month // size, data.last_month // size
+    if per_effort and _named(source, "effort") != "effort":
+        raise InputError("This model has catch and no effort. Leave out per_effort=.")
+    amounts, unit = _numbers(rows, column), "year" if yearly else "month"
+    opening = np.unique(month_number(year_of(data.months))) if yearly else data.months
     names = np.full(len(rows), "")
     if by is not None:
         classes = rows[validation.choice(by, "by", list(rows))].astype(object)
         names = classes.map(str).where(classes.notna(), "").array
     if len(groups := sorted(set(names), key=lambda name: (len(name), name))) > _MOST_LINES:
         raise InputError(f"{by!r} has {len(groups):,} values. Give a column of a few classes.")
-    ax, time = canvas.axes(ax), (size * np.arange(first, last + 1)).astype("M8[M]")
+    ax, time = canvas.axes(ax), month_dates(opening)
     for k, group in enumerate(groups):
-        own = np.asarray(names == group) & np.isfinite(amounts)
-        step = rows["month"].to_numpy()[own] // size - first
+        own = (
+            np.asarray(names == group)
+            & np.isfinite(amounts)
+            & rows["month"].isin(data.months).to_numpy()
+        )
+        step = np.searchsorted(opening, rows["month"].to_numpy()[own], side="right") - 1
         total: Any = np.bincount(step, amounts[own], len(time))
         if per_effort:
             fished = np.bincount(step, rows["effort"].to_numpy()[own], len(time))
@@ -114,7 +122,9 @@ def effort_series(
     canvas.date_ticks(ax)
     canvas.from_zero(ax)
     canvas.legend(ax, title=by and canvas.literal(by))
-    label = canvas.literal(f"{column} per {'unit of effort' if per_effort else unit}")
+    label = canvas.literal(
+        f"{_named(source, column)} per {'unit of effort' if per_effort else unit}"
+    )
     ax.set(ylabel=label, title=canvas.literal(fleet))
     return ax
 
@@ -134,6 +144,14 @@ def _fleet(source: Any, fleet: str | None) -> tuple[Effort, str, pd.DataFrame]:
         raise InputError(f"There are several fleets. Give fleet=, one of {quote_all(data.fleets)}.")
     fleet = validation.choice(data.fleets[0] if fleet is None else fleet, "fleet", data.fleets)
     return data, fleet, data.table[(data.table["fleet"] == fleet) & (data.table["cell"] >= 0)]
+
+
+def _named(source: Any, column: str) -> str:
+    """Return a column's name. In a model made from catch, the catch stands as effort."""
+    mortality = getattr(source.model if isinstance(source, Fit) else source, "mortality", None)
+    if column == "effort" and mortality and mortality.catch_units:
+        return f"catch ({mortality.catch_units})"
+    return column
 
 
 def _numbers(rows: pd.DataFrame, column: str) -> Floats:

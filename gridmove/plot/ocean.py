@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
 from gridmove._core import validation
-from gridmove._core.calendar import MONTHS_PER_YEAR
+from gridmove._core.calendar import Timeline, month_end, month_start
 from gridmove._core.types import Floats
 from gridmove._core.wording import quote_all
 from gridmove.data.fields.collection import Fields
@@ -17,7 +17,7 @@ from gridmove.inference.result import Fit
 from gridmove.model.model import Model
 from gridmove.model.terms.drift import Currents
 from gridmove.plot.basemap import Frame, arrows, map_legend, shade
-from gridmove.plot.canvas import BLUE, RED, literal, months_of, period, with_units
+from gridmove.plot.canvas import BLUE, RED, listed_months, literal, months_drawn, period, with_units
 from gridmove.space.interpolate import interpolate, network_values, train_network
 
 _POINTS_ACROSS = 240
@@ -159,9 +159,12 @@ def _mean(source: Any, name: str | None, months: Any) -> tuple[Field, Floats, st
     if name is None and len(fields.names) > 1:
         raise InputError(f"There are several fields. Give name=, one of {quote_all(fields.names)}.")
     one = fields[fields.names[0] if name is None else name]
-    first = one.first_month or 0
-    last = first + MONTHS_PER_YEAR - 1 if one.last_month is None else one.last_month
-    chosen = months_of(source, months, first, last)
+    own = listed_months(1970)  # any year serves for a field that repeats
+    if one.first_month is not None and one.last_month is not None:
+        own = Timeline().between(
+            float(month_start(one.first_month)), float(month_end(one.last_month))
+        )
+    chosen = months_drawn(source, months, own)
     weights = one.shares(chosen)
     dated = one.kind == "monthly" or months is not None or isinstance(source, Fit)
     when = f", {period(chosen)}" if dated and one.kind != "static" else ""

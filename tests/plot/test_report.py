@@ -126,6 +126,7 @@ def test_the_report_on_real_skipjack_warns_of_its_misfit(quick, tmp_path, shared
     values = dict(zip(ssap.names, [-16.75, -79.49, 3.628, 0.612, -5.192, -3.815], strict=True))
     text = written(known(ssap, values, tags), tmp_path).text
     assert "3,296 recaptures of 84,047" in text and "61,872|Left out|released outside" in text
+    assert "gm.Schooling()" in text[: text.index("checks passed")] and "gm.Behaviours(2)" in text
     assert "more variance than chance allows" in text and "Failed: fish at the grid's edge" in text
 
 

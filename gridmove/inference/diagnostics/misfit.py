@@ -67,7 +67,7 @@ def excluded_share(fit: FitLike) -> Verdict:
             "Mortality(other_fleets='estimate').",
         )
     return Verdict(
-        message + " Each stands for a catch, so they raise catchability and F." * mortal,
+        message + " Each stands for a catch, so they raise F." * mortal,
         "If that value is a filler for fish never seen again, leave those cells empty. Otherwise "
         "correct the rows in fit.audit.table, or widen the grid.",
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from gridmove._core.calendar import month_holding, month_start
+from gridmove._core.calendar import month_end, month_holding, month_start
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import ParameterError
 from gridmove.inference.diagnostics.releases import Lumpiness
@@ -133,8 +133,8 @@ def _draw(
         more = independent(np.ceil(fish * min(1, _FISH_AT_ONCE / fish.sum())).astype(np.int64))
         pool = _joined([pool, more.take(more.time >= releases.window[more.row])])
     raise ParameterError(
-        "Schooling asks for returns from a release whose fish are almost never caught. Raise the "
-        "catchability, or lower log_schooling.returns."
+        "Schooling asks for returns from a release whose fish are almost never caught. Raise their "
+        "fishing mortality, or lower log_schooling.returns."
     )
 
 
@@ -148,7 +148,7 @@ def _days(chances: ReturnChances, tags: Returns, random: Generator) -> Floats:
     cohort, month, cell, fleet = (key[first] for key in keys)
     other, opens, day = other[first], month_start(month), np.arange(_LONGEST_MONTH)
     until, weights = cohorts.time.copy(), np.zeros((len(first), len(day)))
-    np.maximum.at(until, cohort, np.minimum(month_start(month + 1), cohorts.horizon[cohort]))
+    np.maximum.at(until, cohort, np.minimum(month_end(month), cohorts.horizon[cohort]))
     for stage in chances.stages(until):
         place = np.full(len(until), -1)
         place[stage.groups] = np.arange(len(stage.groups))

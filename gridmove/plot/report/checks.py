@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from gridmove.inference.diagnostics.misfit import MOST_DISPERSION, MOST_P
 from gridmove.inference.diagnostics.residuals import Residuals, residuals
 from gridmove.inference.result import Fit
 from gridmove.plot import diagnostics
 from gridmove.plot.report.page import REFUSALS
-from gridmove.plot.report.sections import Block, Caution, Picture, Section, Table
+from gridmove.plot.report.sections import Block, Caution, Picture, ReportTable, Section
+from gridmove.plot.residual_maps import mapped_residuals, residual_map
 
 _CHECKS = {
     "convergence": "convergence",
@@ -34,11 +36,20 @@ _RESIDUALS = {
     "recapture time": "Time of recapture",
     "recapture lon": "East-west position of recaptures",
     "recapture lat": "North-south position of recaptures",
+    "release returns": "Number of returns, by release",
+    "release time": "Time of recapture, by release",
+    "release lon": "East-west position, by release",
+    "release lat": "North-south position, by release",
     "fix lon": "East-west position of fixes",
     "fix lat": "North-south position of fixes",
 }
-# Many tags make any trifle significant, so a misfit must also be large enough to matter.
-_MOST_P, _MOST_KS, _MOST_DISPERSION = 0.001, 0.05, 2.0
+_MOST_KS = 0.05  # many tags make any trifle significant, so a misfit must also be this large
+_MAPS = {
+    "region": "Red circles had more recaptures than expected, and blue ones fewer. Larger circles "
+    "hold more returns. Patches of one colour mean that movement or catchability varies in space.",
+    "release": "Red circles are places whose releases gave more returns than expected. Patches of "
+    "one colour mean that mortality, reporting or mixing varies in space.",
+}
 _RETURNS = {
     "time": "The bars should follow the line. If the first stand above it, the fish may not yet "
     "have mixed.",
@@ -66,7 +77,9 @@ def checks_section(checks: pd.DataFrame) -> Section:
         for row in table[~table["passed"]].itertuples()
     ]
     if len(passed):
-        blocks.append(Table(passed[["name", "message"]].set_axis(["Passed", "Finding"], axis=1)))
+        blocks.append(
+            ReportTable(passed[["name", "message"]].set_axis(["Passed", "Finding"], axis=1))
+        )
     return Section("Checks", blocks)
 
 
@@ -76,9 +89,12 @@ def residuals_section(fit: Fit) -> tuple[Section, list[str]]:
         found = residuals(fit)
     except REFUSALS as error:
         return Section("Residuals", [Caution(f"Residuals could not be computed. {error}")]), []
-    tests = found.tests.rename(index=_RESIDUALS)
-    poor = (tests["p"] < _MOST_P) & (tests["ks"] > _MOST_KS)
-    misfits = _scatter(found)
+    tests, by_release = (x.rename(index=_RESIDUALS) for x in (found.tests, found.release_tests))
+    if fit.model.schooling:  # its recaptures are not independent
+        tests = tests[~found.tests.index.str.startswith("recapture")]
+    tests = pd.concat([x for x in (tests, by_release) if len(x)] or [tests])
+    poor = (tests["p"] < MOST_P) & (tests["ks"] > _MOST_KS)
+    misfits = _scatter(found, bool(fit.model.schooling))
     if poor.any():
         misfits.insert(0, f"Residuals show a misfit in: {'; '.join(tests.index[poor]).lower()}.")
     table = pd.DataFrame(
@@ -98,10 +114,11 @@ def residuals_section(fit: Fit) -> tuple[Section, list[str]]:
         + " They are those of the grid model at the Kalman filter's estimates."
         * (fit.settings.get("engine") == "kalman"),
         *map(Caution, misfits),
-        Table(
+        ReportTable(
             table,
             "The gap is the Kolmogorov-Smirnov distance from the normal curve. A misfit is a gap "
-            f"over {_MOST_KS:.0%} with p under {_MOST_P:g}, taking fish as independent.",
+            f"over {_MOST_KS:.0%} with p under {MOST_P:g}. The rows by release take one fish of "
+            "each, so they hold even if fish of one release behave alike.",
         ),
     ]
     captions = {
@@ -117,6 +134,11 @@ def residuals_section(fit: Fit) -> tuple[Section, list[str]]:
         if len(getattr(found, of))
     ]
     blocks += [
+        Picture(partial(residual_map, found, by, fit.model.grid), caption)
+        for by, caption in _MAPS.items()
+        if len(mapped_residuals(found, by))
+    ]
+    blocks += [
         Picture(partial(diagnostics.returns, found, by), caption)
         for by, caption in _RETURNS.items()
         if len(getattr(found, f"by_{by}")) > 1
@@ -124,14 +146,21 @@ def residuals_section(fit: Fit) -> tuple[Section, list[str]]:
     return Section("Residuals", blocks), misfits
 
 
-def _scatter(found: Residuals) -> list[str]:
+def _scatter(found: Residuals, schooling: bool) -> list[str]:
     """Say whether counts of returns vary more than chance allows, where enough are expected."""
     ratios = {}
-    for by, words in (("cohort", "release"), ("region", "region"), ("time", "time at liberty")):
+    for by, words in (("release", "release"), ("region", "region"), ("time", "time at liberty")):
         table = getattr(found, f"by_{by}")
-        pearson = table["pearson"][table["expected"] >= 5].dropna()
-        n, ratio = len(pearson), (pearson**2).mean()
-        if n and ratio > _MOST_DISPERSION and chdtrc(n, n * ratio) < _MOST_P:
+        enough = table[table["expected"] >= 5].dropna(subset="pearson")
+        n, ratio = len(enough), (enough["pearson"] ** 2).mean()
+        # Under schooling, Pearson residuals are too skewed for their sum to be tested.
+        squares = (enough["z_returns"] ** 2).sum() if by == "release" else n * ratio
+        if (
+            n
+            and ratio > MOST_DISPERSION
+            and chdtrc(n, squares) < MOST_P
+            and (by == "release" or not schooling)
+        ):
             ratios[words] = ratio
     listed = ", ".join(f"{ratio:,.1f} times by {words}" for words, ratio in ratios.items())
     text = "The numbers of returns have more variance than chance allows"

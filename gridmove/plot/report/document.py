@@ -1,11 +1,8 @@
 """A fit as one HTML file, for a reader who has not seen the code."""
 
 import os
-from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
-
-import numpy as np
 
 from gridmove import plot
 from gridmove._core.files import replacing
@@ -13,17 +10,17 @@ from gridmove.data.dates.parser import month_label
 from gridmove.errors import InputError
 from gridmove.inference.any_fit import AnyFit
 from gridmove.inference.derived.predict import chosen_months
+from gridmove.inference.diagnostics.misfit import remedies
 from gridmove.inference.result import Fit
-from gridmove.model.lengths import LengthClasses
-from gridmove.model.terms.catchability import Trend
-from gridmove.model.terms.drift import Anisotropy, Currents
-from gridmove.model.terms.groups import Behaviours, Seasons
-from gridmove.model.terms.uses import Use
+from gridmove.inference.season_names import with_months
+from gridmove.inference.summary import behaviour_lines, schooling_lines
+from gridmove.model.terms.drift import Currents
 from gridmove.plot.canvas import require_fit
-from gridmove.plot.curves import diffusion_terms, preference_terms
+from gridmove.plot.curves import preference_terms
 from gridmove.plot.report import meanings
 from gridmove.plot.report.checks import check_names, checks_section, residuals_section
 from gridmove.plot.report.page import page, rounded
+from gridmove.plot.report.rates import MOST_MAPS, mortality_section, movement_section
 from gridmove.plot.report.sections import (
     Block,
     Caution,
@@ -33,8 +30,6 @@ from gridmove.plot.report.sections import (
     Section,
     section,
 )
-
-_MOST_MAPS = 6  # of fleets, and of fields
 
 
 def report(
@@ -52,6 +47,10 @@ def report(
         Further results, which get a section each, such as that of `cross_check`.
     title : str, optional
         The page's heading.
+
+    Examples
+    --------
+    >>> gm.report(fit, "report.html", title="Skipjack, base case")
     """
     if not isinstance(fit, AnyFit):
         require_fit(fit)
@@ -74,8 +73,8 @@ def report(
             _in_short(fit, failed, misfits, robust),
             checks_section(verdicts),
             _data(fit),
-            _movement(fit, robust),
-            *([_mortality(fit, robust)] if fit.model.mortality else []),
+            movement_section(fit, robust),
+            *([mortality_section(fit, robust)] if fit.model.mortality else []),
             fitted,
             *further,
             _details(fit),
@@ -116,13 +115,17 @@ def _in_short(fit: Fit, failed: list[str], misfits: list[str], robust: bool) -> 
     if not fit.converged:
         blocks.append(Caution(f"The fit did not converge. Do not use its estimates. {fit.message}"))
     if fit.undetermined:
-        blocks.append(Caution(fit.undetermined_message()))
+        blocks.append(Caution(with_months(model, fit.undetermined_message())))
     if doubt := fit.details.starts_message():
         blocks.append(Caution(doubt))
+    if outdated := fit.audit.outdated:
+        blocks.append(Caution(" ".join(outdated)))
     if failed:
         blocks.append(Caution(f"Checks that failed: {'; '.join(failed)}. Remedies follow."))
     else:
         blocks.append("The fit converged, and passed every check.")
+    if not fit.checks.loc["dispersion", "passed"] or any("variance" in x for x in misfits):
+        misfits = [*misfits, remedies(model)]
     if misfits:
         blocks.append(Caution(f"The model does not match the data well. {' '.join(misfits)}"))
     caption = "The plain interval takes every fish as independent."
@@ -135,7 +138,10 @@ def _in_short(fit: Fit, failed: list[str], misfits: list[str], robust: bool) -> 
         caption += " There is no robust one, which needs more releases than estimated parameters."
     caption += f" The pictures show {'robust' if robust else 'plain'} intervals."
     blocks.append(ReportTable(meanings.main_estimates(fit), caption))
-    return Section("In short", [*blocks, *meanings.preferences(fit, robust)])
+    groups = [
+        " ".join(map(str.strip, x)) for x in (behaviour_lines(fit), schooling_lines(fit)) if x
+    ]
+    return Section("In short", [*blocks, *groups, *meanings.preferences(fit, robust)])
 
 
 def _data(fit: Fit) -> Section:
@@ -157,21 +163,22 @@ def _data(fit: Fit) -> Section:
         )
         pictures.append(Picture(partial(plot.tracks, fit), "The tracks of electronic tags."))
     tables += meanings.changes(fit)
-    fleets = model.mortality.fleets if model.mortality else ()
-    caption = "Effort of {}, in the input's units. White cells were not fished."
+    fleets = model.mortality.fishing.fleets if model.mortality else ()
+    amount = model.mortality.amount.capitalize() if model.mortality else ""
+    caption = amount + " of {}, in the input's units. White cells were not fished."
     pictures += [
         Picture(partial(plot.effort, fit, fleet), caption.format(fleet))
-        for fleet in fleets[:_MOST_MAPS]
+        for fleet in fleets[:MOST_MAPS]
     ]
     currents = [term for term in model.terms("advection") if isinstance(term, Currents)]
     fields = [x for x in model.field_names if not any(x in c.fields for c in currents)]
     pictures += [
         Picture(partial(plot.field, fit, name), f"The field {name}, on the model's cells.")
-        for name in fields[:_MOST_MAPS]
+        for name in fields[:MOST_MAPS]
     ]
     if currents:
         pictures.append(Picture(partial(plot.currents, fit), "The ocean's mean current."))
-    if hidden := [*fleets[_MOST_MAPS:], *fields[_MOST_MAPS:]]:
+    if hidden := [*fleets[MOST_MAPS:], *fields[MOST_MAPS:]]:
         pictures.append(f"Not mapped, to keep this page short: {', '.join(hidden)}.")
     return Section("The data", tables + pictures)
 
@@ -179,100 +186,6 @@ def _data(fit: Fit) -> Section:
 def _is_wide(fit: Fit) -> bool:
     rows, columns = fit.model.grid.shape
     return columns > 1.8 * rows
-
-
-def _movement(fit: Fit, robust: bool) -> Section:
-    model, terms = fit.model, diffusion_terms(fit)
-    blocks: list[Block] = [
-        "Diffusion is movement with no direction: the higher it is, the faster a release spreads."
-        + " Here it is the same everywhere, and its value is in the first table."
-        * (not model.diffusion)
-        + " Preference gives movement a direction: fish swim up its slope, faster where it is "
-        "steeper. Only its differences matter." * bool(model.taxis)
-    ]
-    reading = (
-        "The band is a 95% interval, and dots are the curve's knots. Ticks along the bottom mark "
-        "where fish were seen: away from them, the curve is an extrapolation."
-    )
-    for name in preference_terms(fit):
-        caption = f"Preference for {name}, measured from the first knot. {reading}"
-        blocks.append(Picture(partial(plot.preference, fit, name, robust=robust), caption))
-    if model.taxis:
-        caption = "Mean preference. Fish swim from dark cells towards light ones."
-        blocks += _maps(fit, partial(plot.habitat, fit), caption, "habitat")
-    for name in terms:
-        caption = f"Diffusion against {name}, with 95% intervals."
-        blocks.append(Picture(partial(plot.diffusion, fit, name, robust=robust), caption))
-    if any(_varies_in_space(use) for use in model.uses if use.predictor == "diffusion"):
-        blocks += _maps(fit, partial(plot.diffusion_map, fit), "Mean diffusion.", "diffusion")
-    if model.taxis or model.advection:
-        caption = "Mean directed movement. Drift that reverses with the seasons cancels out."
-        blocks += _maps(fit, partial(plot.drift, fit), caption, "habitat", "east")
-    return Section("Movement", [*blocks, _spread(fit)])
-
-
-def _varies_in_space(use: Use) -> bool:
-    even = Seasons | LengthClasses | Behaviours | Anisotropy | Trend
-    return not isinstance(use.term, even) or any(not isinstance(x, even) for x in use.groups.parts)
-
-
-def _maps(fit: Fit, draw: Callable[..., object], caption: str, *predictors: str) -> list[Block]:
-    """Return a map, or one for each behaviour if these predictors differ by behaviour."""
-    model = fit.model
-    parts = [x for use in model.uses if use.predictor in predictors for x in use.groups.parts]
-    if model.behaviours not in parts:
-        return [Picture(draw, caption)]
-    return [
-        Picture(partial(draw, behaviour=k), f"Behaviour {k}. {caption}")
-        for k in range(model.n_behaviours)
-    ]
-
-
-def _spread(fit: Fit) -> Picture:
-    """Follow the largest release, or else the first track, for as long as the inputs allow."""
-    if fit.tags is not None:
-        table = fit.tags.table[(fit.audit.table["status"] != "left out").to_numpy()]
-        keys = ["release_lon", "release_lat", "release_start", "release_end"]
-        lon, lat, start, end = table.groupby(keys)["count"].sum().idxmax()
-        date, which = start + (end - start) / 2, "the largest release"
-    else:
-        assert fit.tracks is not None and fit.audit.tracks is not None
-        used = (fit.audit.tracks["status"] == "used").to_numpy()[: len(fit.tracks)]
-        first = fit.tracks.table[used].sort_values("start").iloc[0]
-        (lon, lat, date), which = first[["lon", "lat", "start"]], "the first track's start"
-    grid, day = fit.model.grid, np.datetime64(date, "D")
-    cell = grid.locate([lon], [lat]).cell[0]
-    days = min([90, *(int(end) - int(day.astype(int)) - 1 for *_, end in fit.model.time_spans)])
-    return Picture(
-        partial(plot.release, fit, grid.lon[cell], grid.lat[cell], str(day), days),
-        f"Where the model puts fish from {which}, by movement alone. The lines hold 50% and 95% "
-        "of them.",
-    )
-
-
-def _mortality(fit: Fit, robust: bool) -> Section:
-    assert fit.model.mortality is not None
-    mortality, draw = fit.model.mortality, partial(plot.fishing_mortality, fit, robust=robust)
-    blocks: list[Block] = [
-        "Rates are instantaneous: at 1 per year, 37% of fish survive a year. Natural mortality M "
-        "takes in every loss that the model has no other place for, such as unrecorded "
-        "fishing. Fishing mortality F is a mean over the whole grid, so it is higher on the "
-        "fishing grounds. Both depend on the tag loss that is listed under Details.",
-        Picture(draw, "F of each fleet in each month, with 95% intervals."),
-    ]
-    by = "length" if any(mortality.selectivity.values()) else "fleet"  # type: ignore[union-attr]
-    blocks.append(Picture(partial(draw, "length"), f"Mean F by {by}, with 95% intervals."))
-    if mortality.natural_curve is not None:
-        draw = partial(plot.natural_mortality, fit, robust=robust)
-        blocks.append(Picture(draw, "M by length, with its 95% interval."))
-    mapped = dict.fromkeys(use.fleet for use in mortality.uses if _varies_in_space(use))
-    for j in list(mapped)[:_MOST_MAPS]:
-        fleet = None if j is None else mortality.fleets[j]
-        caption, predictor = f"Mean F of {fleet}.", "catchability"
-        if fleet is None:
-            caption, predictor = "Mean M.", "mortality"
-        blocks += _maps(fit, partial(plot.mortality_map, fit, fleet), caption, predictor)
-    return Section("Mortality", blocks)
 
 
 def _details(fit: Fit) -> Section:

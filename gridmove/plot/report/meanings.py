@@ -8,6 +8,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from gridmove.inference.result import Fit
+from gridmove.inference.season_names import with_months
+from gridmove.inference.summary import density_units
 from gridmove.model.lengths import LengthClasses, Lorenzen
 from gridmove.model.model import Model
 from gridmove.model.terms.splines import spline_basis
@@ -52,6 +54,9 @@ def meanings(model: Model) -> dict[str, str]:
     words |= model.descriptions
     if not (mortality := model.mortality):
         return words
+    if mortality.catch_units:
+        words["log_density"] = f"Log of the density of fish, in {density_units(model)}"
+        words["log_density"] += ", before the changes below" * bool(mortality.density)
     whats = ["natural mortality per year", *(f"the catchability of {f}" for f in mortality.fleets)]
     for (form, names), owner in zip(mortality.curves, whats, strict=True):
         labels = [f"at {form.reference:g} cm" if isinstance(form, Lorenzen) else ""]
@@ -82,7 +87,7 @@ def parameter_table(fit: Fit) -> pd.DataFrame:
     errors = table["se"].map(rounded).astype(object)
     errors[list(fit.fixed)], errors[fit.undetermined] = "held", "undetermined"
     columns = {
-        "Parameter": table.index,
+        "Parameter": [with_months(fit.model, name) for name in table.index],
         "Meaning": [words.get(name, "") for name in table.index],
         "Estimate": table["estimate"].map("{:.4g}".format),
         "Standard error": errors,
@@ -97,22 +102,17 @@ def main_estimates(fit: Fit) -> pd.DataFrame:
     """Return D and M in familiar units, with both kinds of interval."""
 
     def rows(robust: bool) -> dict[str, Any]:
-        values, where = typical_diffusion(fit, robust)
-        found = {
-            f"Diffusion D{where}, km² per day": values,
-            "Root mean square distance in 30 days from that alone, km": np.sqrt(120 * values),
-        }
-        if mortality := fit.model.mortality:
-            form, table = mortality.natural_curve, fit.natural_mortality(robust=robust)
-            if isinstance(form, LengthClasses):
-                labels = form.words()
-            else:
-                table = table.iloc[np.unique([0, len(table) // 2, len(table) - 1])]
-                labels = [f"at {x:g} cm" if x == x else "" for x in table["length"]]
-            for label, (_, row) in zip(labels, table.iterrows(), strict=True):
-                name = f"{_within('Natural mortality M', label)}, per year"
-                found[name] = row[["estimate", "lower", "upper"]].to_numpy()
-        return found
+        found, typical = {}, {}
+        for k in range(fit.model.n_behaviours):
+            values, where = typical_diffusion(fit, robust, k)
+            typical[where] = values
+        for where, values in typical.items():
+            found[f"Diffusion D{where}, km² per day"] = values
+            which = where * (len(typical) > 1)
+            found[f"Root mean square distance in 30 days from that alone{which}, km"] = np.sqrt(
+                120 * values
+            )
+        return found | (_natural_rows(fit, robust) if fit.model.mortality else {})
 
     plain = rows(False)
     table = pd.DataFrame({"Quantity": list(plain), "Estimate": [x[0] for x in plain.values()]})
@@ -122,6 +122,28 @@ def main_estimates(fit: Fit) -> pd.DataFrame:
     if has_robust(fit):
         table["Robust 95% interval"] = [_span(*x[1:]) for x in rows(True).values()]
     return table
+
+
+def _natural_rows(fit: Fit, robust: bool) -> dict[str, Any]:
+    """Return M with its interval, in each length class or at three lengths."""
+    assert fit.model.mortality is not None
+    mortality, found = fit.model.mortality, {}
+    form, table = mortality.natural_curve, fit.natural_mortality(robust=robust)
+    lengths = table["length"].dropna().unique()
+    if len(lengths) > 3 and not isinstance(form, LengthClasses):
+        table = table[table["length"].isin(lengths[[0, len(lengths) // 2, -1]])]
+    for row in table.to_dict("records"):
+        words = ["Natural mortality M"]
+        if isinstance(form, LengthClasses) and len(lengths) == form.count:
+            words.append(form.words()[lengths.tolist().index(row["length"])])
+        elif len(lengths):
+            words.append(f"at {row['length']:g} cm")
+        words += [f"behaviour {row['behaviour']:g}"] if "behaviour" in row else []
+        words += ["mean over the sea and the period"] * bool(mortality.natural_terms)
+        found[", ".join([*words, "per year"])] = np.array(
+            [row[x] for x in ("estimate", "lower", "upper")]
+        )
+    return found
 
 
 def preferences(fit: Fit, robust: bool) -> list[str]:
@@ -174,7 +196,9 @@ def changes(fit: Fit) -> list[str]:
     if mortality := fit.model.mortality:
         n = mortality.effort.counts
         off_land = f" Of those, {n['moved']:,} were moved off land." * bool(n["moved"])
-        lines.append(f"{n['used']:,} of {n['rows']:,} rows of effort are on the grid.{off_land}")
+        lines.append(
+            f"{n['used']:,} of {n['rows']:,} rows of {mortality.amount} are on the grid.{off_land}"
+        )
     return lines
 
 
@@ -204,10 +228,11 @@ def settings_table(fit: Fit) -> pd.DataFrame:
             label = name.removeprefix("logit_").replace("_", " ").replace(".", ", ")
             rows[label[0].upper() + label[1:]] = _setting(share, "{:.1%}")
         rows["Shedding"] = _setting(mortality.shedding, "{:g} per year")
-        rows["Effort floor"] = f"{mortality.effort_floor:g} of mean effort is added everywhere"
+        amount = mortality.amount
+        rows["Effort floor"] = f"{mortality.effort_floor:g} of mean {amount} is added everywhere"
         if mortality.returns_until:
             rows["Returns"] = f"Taken as complete until {mortality.returns_until}"
-        rows["Fleets with no effort"] = (
+        rows[f"Fleets with no {amount}"] = (
             "Their fishing is part of M" if mortality.other is None else "One more fleet, 'other'"
         )
         if model.uses_length:
@@ -220,9 +245,10 @@ def settings_table(fit: Fit) -> pd.DataFrame:
         rows["Behaviours"] = f"{own.n}, {'with' if own.switching else 'without'} switching"
     if not model.timeline.monthly:
         rows["Time steps"] = "Wherever a field or the effort changes"
-    rows |= {f"Prior on {name}": str(x) for name, x in (settings.get("priors") or {}).items()}
+    for name, prior in (settings.get("priors") or {}).items():
+        rows[f"Prior on {with_months(model, name)}"] = str(prior)
     sources: dict[str, Any] = {"Tags": fit.tags, "Tracks": fit.tracks, "Fields": model.fields}
-    sources["Effort"] = mortality.effort if mortality else None
+    sources |= {mortality.amount: mortality.effort} if mortality else {}
     for name, part in sources.items():
         if part is not None:
             rows[f"Source of {name.lower()}"] = part.source

@@ -82,6 +82,3 @@ def section(result: object) -> Section:
         f"A report has no section for a {type(result).__name__}. After the path, give only "
         f"results of these types: {', '.join(known)}."
     )
-
-
-Table = ReportTable  # until its last callers have changed
