@@ -113,6 +113,7 @@ FORMS = {
 def ssap(shared_data):
     folder = shared_data / "ssap-skipjack"
     expected = json.loads((folder / "expected.json").read_text())
+    expected |= expected["corrected"]
     grid = gm.Grid.from_fields(folder / "sst.nc")
     fields = gm.read_fields(folder / "sst.nc", grid)
 
