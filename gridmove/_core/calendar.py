@@ -12,6 +12,8 @@ from gridmove._core.types import Floats, Ints
 DAYS_PER_YEAR = 365.25
 SECONDS_PER_YEAR = DAYS_PER_YEAR * 86400
 MONTHS_PER_YEAR = 12
+MONTH_DAYS = 30.4  # roughly, to tell how many months a time lasts
+PERIOD_MONTHS = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
 MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
@@ -68,6 +70,16 @@ def month_of_year(months: ArrayLike) -> Ints:
 def year_of(months: ArrayLike) -> Ints:
     """Return each month's year."""
     return np.asarray(months) // MONTHS_PER_YEAR + 1970
+
+
+def period_first(months: ArrayLike, length: ArrayLike) -> Ints:
+    """Return the first month of the calendar quarter or other period of `length` months."""
+    return np.asarray(months) - np.asarray(months) % length
+
+
+def months_at(years: ArrayLike) -> Floats:
+    """Return decimal years as months with fractions, each month a twelfth of its year."""
+    return (np.asarray(years, dtype=float) - 1970) * MONTHS_PER_YEAR
 
 
 def month_dates(months: ArrayLike) -> NDArray[np.datetime64]:

@@ -78,6 +78,22 @@ class Grid(Cells):
         ------
         MemoryError
             If the grid could not fit in memory.
+
+        Notes
+        -----
+        Cells start at the south-west corner. A grid that spans 360° wraps, and its step must divide
+        360. Given `lon` and `lat`, a projected grid is the smallest rectangle that covers them with
+        edges at multiples of the step.
+
+        A cell is sea if half of it is water, and stands for its largest connected piece of water. A
+        face is open only where two cells' pieces share a stretch of it. Cells with less water are
+        sea if they carry a strait that joins two seas, or whose way round is over about three times
+        as long. A pocket of up to four cells that cannot be joined to its own sea becomes land.
+
+        Examples
+        --------
+        >>> Grid.from_bounds(lon=(170, -170), lat=(-5, 5), step=5, land=None).shape
+        (2, 4)
         """
         check_choices(metric, boundary)
         step, buffer = number(step, "step", zero=False), number(buffer, "buffer", zero=True)
@@ -136,6 +152,11 @@ class Grid(Cells):
             As in `read_fields`.
         timezone, encoding, sheet : optional
             As in `read_fields`.
+
+        Notes
+        -----
+        Axes must be even to 1% of a step, and all variables must have the same cells. A doubled
+        seam counts once, and a row that is centred on a pole is left out.
         """
         table = dict(columns=columns, where=where, dayfirst=dayfirst, timezone=timezone)
         table |= dict(decimal=decimal, encoding=encoding, sheet=sheet)

@@ -184,7 +184,7 @@ def from_years(years: NDArray, monthly: bool) -> tuple[NDArray, Precision, str]:
     rounding = 0.501 * 10.0**-digits
     if monthly or (len(years) >= (3 if digits > 2 else 5) and (years * 4 % 1).any()):
         for shift in (0.0, 0.5):
-            months = (years - 1970) * calendar.MONTHS_PER_YEAR - shift
+            months = calendar.months_at(years) - shift
             if np.abs(months - months.round()).max() <= calendar.MONTHS_PER_YEAR * rounding:
                 start = calendar.month_dates(months.round().astype(np.int64))
                 return start, Precision.MONTH, "months"

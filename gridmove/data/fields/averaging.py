@@ -3,7 +3,7 @@
 Errors speak of the variable as "it".
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain, groupby
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from gridmove._core import calendar
 from gridmove._core.types import Floats, Ints
+from gridmove.data.fields import on_disk
 from gridmove.data.fields.field import Field, from_compact
 from gridmove.data.fields.layers import MOST_EMPTY, LayerPlan, period_label
 from gridmove.data.fields.time_axis import TimeAxis
@@ -22,7 +23,7 @@ from gridmove.space.raster.choices import Choices
 from gridmove.space.raster.coordinates import UnreadableError
 from gridmove.space.raster.regrid import Regridder
 from gridmove.space.raster.sources import Source
-from gridmove.space.raster.variables import Map
+from gridmove.space.raster.variables import SourceVariable
 
 _VALUES_AT_ONCE = 4_000_000
 
@@ -66,21 +67,24 @@ class FieldFiles:
         return all(part.regridder is None for part in self.parts)
 
 
-class Carried(NamedTuple):
+class OnGrid(NamedTuple):
     """A variable on the grid.
 
     Attributes
     ----------
     values : numpy.ndarray
         (1, layers, cells), or for a current that must be turned its eastward and northward parts.
-        A series with no position has one cell. A layer with no value is NaN.
+        A series with no position has one cell.
     reached, filled : numpy.ndarray
         Whether the source reaches each cell in each layer, and how many gaps each layer had.
+    empty : numpy.ndarray
+        The layers that have no value.
     """
 
     values: Floats
     reached: NDArray[np.bool_]
     filled: Ints
+    empty: NDArray[np.bool_]
 
 
 class _Slab(NamedTuple):
@@ -96,32 +100,46 @@ class _Slab(NamedTuple):
 
 def carry(
     files: FieldFiles, plan: LayerPlan, n_cells: int, choices: Choices, units: str | None
-) -> Carried:
+) -> OnGrid:
     """Read a variable's values, and average and regrid them."""
     shape = (plan.n_layers, 1 if files.uniform else n_cells)
-    values = np.full((2 if files.axis else 1, *shape), np.nan)
-    reached, filled = np.zeros(shape, dtype=bool), np.zeros(plan.n_layers, dtype=np.int64)
-    for layer, slabs in groupby(_slabs(files, plan, choices, units), lambda slab: slab.layer):
+    fine = plan.edges is not None and not calendar.Timeline(plan.edges).monthly
+    zeros: Callable[..., NDArray] = on_disk.zeros if fine else np.zeros
+    values, reached = zeros((2 if files.axis else 1, *shape)), zeros(shape, bool)
+    filled, empty = np.zeros(plan.n_layers, dtype=np.int64), np.ones(plan.n_layers, dtype=bool)
+    layers = groupby(_slabs(files, plan, choices, units), lambda slab: slab.layer)
+    for layer, slabs in on_disk.releasing(layers, values, reached):
         mean, part = _mean(slabs, plan, files.guesses)
         if part.regridder is None:
             values[0, layer], reached[layer] = mean[0], True
+            empty[layer] = np.isnan(mean[0, 0])
             continue
         straight = np.array([files.axis == "x", files.axis == "y"])[:, None, None]
         heading = straight if part.heading is None else part.heading
         result = part.regridder(mean * heading if files.axis else mean[None])
         values[:, layer], filled[layer] = result.values, result.filled[0].sum()
         reached[layer] = part.regridder.inside & ~result.far[0]
-    return Carried(values, reached, filled)
+        empty[layer] = np.isnan(result.values[0, 0])
+    return OnGrid(values, reached, filled, empty)
+
+
+def turned(x: OnGrid, y: OnGrid) -> tuple[OnGrid, OnGrid]:
+    """Return a current's eastward and northward parts, in the memory of its two components."""
+    for i in on_disk.releasing(range(len(x.empty)), x.values, y.values, x.reached, y.reached):
+        x.values[0, i], y.values[0, i] = x.values[:, i] + y.values[:, i]
+        x.reached[i] = y.reached[i] = x.reached[i] & y.reached[i]
+    east, north = (each._replace(empty=x.empty | y.empty) for each in (x, y))
+    return east, north
 
 
 def as_field(
-    files: FieldFiles, plan: LayerPlan, carried: Carried, n_cells: int, merge: bool
+    files: FieldFiles, plan: LayerPlan, carried: OnGrid, n_cells: int, merge: bool
 ) -> Field:
     """Return the field, without its empty layers. With `merge`, equal neighbours become one."""
     values, edges = carried.values[0], plan.edges
     empty = _empty_layers(plan, carried)
     kept, first_month, gaps = ~empty, None, None
-    covered = carried.reached[kept].all(axis=0) & np.ones(n_cells, dtype=bool)
+    covered = carried.reached.all(axis=0, where=kept[:, None]) & np.ones(n_cells, dtype=bool)
     if filled := int(carried.filled[kept].sum()):
         files.guesses.append(
             f"{filled:,} of its {kept.sum() * n_cells:,} values on the grid were gaps, and are "
@@ -130,7 +148,7 @@ def as_field(
     if edges is not None:
         starts = np.r_[True, ~(empty[1:] & empty[:-1])]
         if merge:
-            for i in np.flatnonzero(kept[1:] & kept[:-1]):
+            for i in on_disk.releasing(np.flatnonzero(kept[1:] & kept[:-1]), values):
                 starts[i + 1] = not np.array_equal(values[i], values[i + 1])
         kept = kept & starts
         edges, gaps = edges[np.r_[starts, True]], empty[starts]
@@ -149,16 +167,22 @@ def as_field(
         months = calendar.month_start(first_month + np.arange(len(edges)))
         if not gaps.any() and np.array_equal(edges, months):
             edges = gaps = None
-    given = {"name": files.name, "values": values if kept.all() else values[kept]}
+    if not kept.all():
+        for place, i in on_disk.releasing(enumerate(np.flatnonzero(kept)), values):
+            values[place] = values[i]
+    values = values[: kept.sum()]
+    if values.nbytes <= on_disk.MOST_HELD or (files.axis and not merge):
+        values = values.copy()  # to free what is left over
+    given = {"name": files.name, "values": values}
     given |= {"kind": plan.kind, "first_month": first_month, "units": files.units}
     return from_compact(
         given | {"covered": covered, "filled": filled, "edges": edges, "empty": gaps}
     )
 
 
-def _empty_layers(plan: LayerPlan, carried: Carried) -> NDArray[np.bool_]:
+def _empty_layers(plan: LayerPlan, carried: OnGrid) -> NDArray[np.bool_]:
     """Return which layers have no values, if they are few enough to be gaps in a series."""
-    empty = np.isnan(carried.values[0, :, 0])
+    empty = carried.empty
     days = np.ones(len(empty)) if plan.edges is None else np.diff(plan.edges)
     most = 0 if plan.edges is None else MOST_EMPTY * days.sum()
     # A series may be padded at its ends, as an index is to the end of the year.
@@ -196,7 +220,7 @@ def _slabs(
         part = files.parts[which[run[0]]]
         batch = max(1, _VALUES_AT_ONCE // layer_size(part.regridder))
         with part.source.open() as dataset:
-            found = Map(dataset, files.name, choices)
+            found = SourceVariable(dataset, files.name, choices)
             convert = Converter(found, units, part.alone)
             for uses in np.split(run, np.arange(batch, len(run), batch)):
                 steps, places = np.unique(index[uses], return_inverse=True)
@@ -217,7 +241,7 @@ def _slabs(
         files.units = files.units or convert.units
 
 
-def _load(found: Map, part: FilePart, index: Ints) -> Floats:
+def _load(found: SourceVariable, part: FilePart, index: Ints) -> Floats:
     window: dict = dict.fromkeys(found.other_dims, 0)
     if part.regridder is not None:
         window |= zip(found.dims, (part.regridder.rows, part.regridder.columns), strict=True)

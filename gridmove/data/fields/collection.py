@@ -15,7 +15,7 @@ from gridmove.data.fields.field import Field, from_compact
 from gridmove.data.fields.layers import Kind, TimeStep
 from gridmove.data.fields.long_table import read_long_table
 from gridmove.data.fields.periods import Stamp
-from gridmove.data.fields.reader import Reader
+from gridmove.data.fields.reader import FieldReader
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.space.grid import Grid
 from gridmove.space.raster.choices import Choices, Missing, listed, unknown_name
@@ -155,6 +155,8 @@ def read_fields(
     time_step : {"month", "week", "day", "source"} or mapping
         The periods that finer layers are averaged over. Weeks start on Mondays. "source" keeps the
         file's own layers, such as 8 days, but none under a day. Layers of a month or more are kept.
+        On Linux a long series of finer layers is held in a temporary file, so that only the layers
+        that are used take memory.
     dates : pair of dates, optional
         The first and last month to read, as in ``("2019-01", "2021-12")``. Other layers take no
         memory.
@@ -197,6 +199,22 @@ def read_fields(
         If a field does not reach some sea cells. `Field.covered` marks them. Also if a guess may
         well be wrong.
 
+    Notes
+    -----
+    Dates may be in any CF calendar, text, or numbers such as 202003. A layer belongs to the month
+    of the middle of its bounds, or else of its date. Layers under 25 days apart are averaged before
+    they are regridded, and a month or week needs half of them. A climatology has `month` from 1 to
+    12, dates marked ``climatology`` or ``modulo``, or 12 months before 1700. A time that is given
+    twice counts once if the values agree.
+
+    A temperature with no units is Kelvin between 260 and 320, and a current with none is in m/s
+    unless it exceeds 10. Values beyond 1e19 are missing. ``valid_min`` and ``valid_max`` are not
+    applied. A cell is not `Field.covered` if it lies beyond the source, or if a value came from
+    over both 100 km and three cells away.
+
+    Only the rows and columns under the grid are read, from one file at a time. A classic NetCDF
+    file that lacks only its last few dozen bytes reads them as zeros. A larger loss is refused.
+
     Examples
     --------
     >>> import pandas as pd
@@ -216,7 +234,7 @@ def read_fields(
     table |= dict(decimal=decimal, encoding=encoding, sheet=sheet)
     choices = Choices.checked(variables, axes, select, missing, directions, crs, **table)
     sources = list_sources(source, choices, read_long_table)
-    reader = Reader(sources, grid, choices, units, kind, stamp, time_step, _months(dates))
+    reader = FieldReader(sources, grid, choices, units, kind, stamp, time_step, _months(dates))
     read = reader.read()
     if isinstance(units, str) and len(reader.named) > 1 and choices.variables is None:
         raise InputError(

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from gridmove._core.types import Floats
-from gridmove.space.raster.variables import Doubt, Map
+from gridmove.space.raster.variables import Doubt, SourceVariable
 
 # What CF, ROMS, MOM, NEMO and POP call a component along x. Those along y have y, v and j.
 _ALONG = {
@@ -28,7 +28,7 @@ _STRAIGHT = 1e-4  # radians from east or north, within which nothing is turned
 _DOUBTFUL = np.radians(5)
 
 
-def component(found: Map, given: str | None) -> tuple[str | None, bool]:
+def component(found: SourceVariable, given: str | None) -> tuple[str | None, bool]:
     """Return "x" or "y" if a variable may lie along that axis, and whether it says that it does."""
     if given is not None:
         return (given if given in _ALONG else None), True
@@ -45,7 +45,7 @@ def component(found: Map, given: str | None) -> tuple[str | None, bool]:
     ), False
 
 
-def needs_turning(found: Map, axis: str, heading: Floats, stated: bool) -> bool:
+def needs_turning(found: SourceVariable, axis: str, heading: Floats, stated: bool) -> bool:
     """Tell whether a component is to be turned, given its axis's eastward and northward parts."""
     along, aside = heading if axis == "x" else heading[::-1]
     angle = np.nanmax(np.abs(np.arctan2(aside, along)), initial=0)

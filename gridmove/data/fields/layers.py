@@ -89,7 +89,7 @@ def plan_layers(parts: Sequence[TimeAxis | None], timing: Timing, guesses: list[
     marked = [part.marked for part in timed]
     if timing.kind is None and any(marked) != all(marked):
         raise InputError("only some of its files are a climatology. Give files of one kind.")
-    axis = periods.Steps.of(timed)
+    axis = periods.TimeSteps.of(timed)
     early = calendar.year_of(axis.month.min()) < _FIRST_YEAR
     cyclic = timing.kind == "climatology" or (timing.kind is None and (marked[0] or early))
     wanted = None if marked[0] or early else timing.months
@@ -162,7 +162,7 @@ def _within(month: Ints, length: int, wanted: tuple[int, int] | None) -> NDArray
     return within
 
 
-def _by_days(axis: periods.Steps, timing: Timing, guesses: list[str]) -> LayerPlan:
+def _by_days(axis: periods.TimeSteps, timing: Timing, guesses: list[str]) -> LayerPlan:
     """Plan weeks, or the steps' own days."""
     start, end = periods.in_days(axis, timing.stamp, guesses)
     low, high = start.min(), end.max()
@@ -195,7 +195,7 @@ def _by_days(axis: periods.Steps, timing: Timing, guesses: list[str]) -> LayerPl
 
 
 def _whole_months(
-    month: Ints, axis: periods.Steps, wanted: NDArray[np.bool_], guesses: list[str]
+    month: Ints, axis: periods.TimeSteps, wanted: NDArray[np.bool_], guesses: list[str]
 ) -> NDArray[np.bool_]:
     """Return which of the steps wanted are in months that they cover at least half of."""
     distinct = axis.distinct[wanted[axis.distinct]]

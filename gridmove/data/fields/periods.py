@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridmove._core import calendar
-from gridmove._core.calendar import month_of_year, month_start
+from gridmove._core.calendar import MONTH_DAYS, month_of_year, month_start
 from gridmove._core.types import Floats, Ints
 from gridmove.data.dates.parser import month_label
-from gridmove.data.fields.time_axis import MONTH_DAYS, TimeAxis
+from gridmove.data.fields.time_axis import TimeAxis
 from gridmove.errors import InputError
 from gridmove.space.raster.variables import Doubt
 
@@ -20,7 +20,7 @@ _SHARE_BEFORE = {"start": 0.0, "within": 0.5, "end": 1.0}  # of a period, before
 _SECOND = 1 / 86400
 
 
-class Steps(NamedTuple):
+class TimeSteps(NamedTuple):
     """The steps of a field over all its files, with the attributes of `TimeAxis` for each.
 
     Attributes
@@ -63,7 +63,7 @@ class Steps(NamedTuple):
         return cls(month, day, length, lasts, exact, instant, distinct, gap, lost)
 
 
-def in_months(steps: Steps, stamp: Stamp | None, guesses: list[str]) -> tuple[Ints, int]:
+def in_months(steps: TimeSteps, stamp: Stamp | None, guesses: list[str]) -> tuple[Ints, int]:
     """Return the first month of each step of a month or more, and how many months they last."""
     place = steps.month + steps.day / steps.length
     apart = np.round(np.diff(place[steps.distinct])).astype(np.int64)
@@ -87,7 +87,7 @@ def in_months(steps: Steps, stamp: Stamp | None, guesses: list[str]) -> tuple[In
     return first, length
 
 
-def _without_bounds(steps: Steps, axis: TimeAxis, guesses: list[str]) -> Stamp:
+def _without_bounds(steps: TimeSteps, axis: TimeAxis, guesses: list[str]) -> Stamp:
     """Judge dates on the first of a month, whose bounds were dropped from the file."""
     first, count = steps.month.min(), len(steps.distinct)
     # Models that date a mean by its end write their first a month after the start of the run.
@@ -104,7 +104,7 @@ def _without_bounds(steps: Steps, axis: TimeAxis, guesses: list[str]) -> Stamp:
     return "end" if ends else "start"
 
 
-def _first_months(steps: Steps, length: int, stamp: Stamp | None, guesses: list[str]) -> Ints:
+def _first_months(steps: TimeSteps, length: int, stamp: Stamp | None, guesses: list[str]) -> Ints:
     """Return the first month of each quarter or half year, from a date somewhere in it."""
     share = steps.day / steps.length
     turn = steps.month + (share > 0.75)  # the first of a month that the date is at or after
@@ -117,9 +117,9 @@ def _first_months(steps: Steps, length: int, stamp: Stamp | None, guesses: list[
         return firsts[stamp]
     late, early = bool((share > 0.85).all()), bool((share < 0.1).all())
     for guess in ["end"] * late + ["start"] * early + ["within"] * (not late or length > 3):
-        if not ((month_of_year(firsts[guess]) - 1) % length).any():
+        if (calendar.period_first(firsts[guess], length) == firsts[guess]).all():
             return firsts[guess]
-    first = steps.month - (month_of_year(steps.month) - 1) % length
+    first = calendar.period_first(steps.month, length)
     first = firsts["end"] if late else firsts["start"] if early else first
     guesses.append(
         Doubt(
@@ -131,7 +131,7 @@ def _first_months(steps: Steps, length: int, stamp: Stamp | None, guesses: list[
     return first
 
 
-def _shifts(steps: Steps, stamp: Stamp | None, guesses: list[str]) -> Ints:
+def _shifts(steps: TimeSteps, stamp: Stamp | None, guesses: list[str]) -> Ints:
     """Return how many months after its date's own each monthly mean is: -1, 0 or 1."""
     day, length, exact = steps.day, steps.length, steps.exact
     if stamp in ("start", "end"):
@@ -157,7 +157,7 @@ def _shifts(steps: Steps, stamp: Stamp | None, guesses: list[str]) -> Ints:
     return np.zeros(len(day), dtype=np.int64)
 
 
-def in_days(steps: Steps, stamp: Stamp | None, guesses: list[str]) -> tuple[Floats, Floats]:
+def in_days(steps: TimeSteps, stamp: Stamp | None, guesses: list[str]) -> tuple[Floats, Floats]:
     """Return the first day of each step of under a month, and the day after its last."""
     month, day, length, lasts, exact = (each[steps.distinct] for each in steps[:5])
     real = calendar.month_end(month) - month_start(month)

@@ -9,16 +9,16 @@ from functools import partial
 import numpy as np
 
 from gridmove._core.memory import require_memory
-from gridmove._core.signals import uninterrupted
 from gridmove._core.types import Floats
 from gridmove.data.fields import currents, time_axis
 from gridmove.data.fields.averaging import (
-    Carried,
     FieldFiles,
     FilePart,
+    OnGrid,
     as_field,
     carry,
     layer_size,
+    turned,
 )
 from gridmove.data.fields.field import Field
 from gridmove.data.fields.layers import Kind, LayerPlan, TimeStep, Timing, plan_layers
@@ -32,7 +32,7 @@ from gridmove.space.raster.regrid import Regridder
 from gridmove.space.raster.sources import Source, name_of
 from gridmove.space.raster.variables import (
     Doubt,
-    Map,
+    SourceVariable,
     check_found,
     map_names,
     series_names,
@@ -46,7 +46,7 @@ _TRIPOLAR_LATITUDE = 60
 
 
 @dataclass
-class Reader:
+class FieldReader:
     """Reads fields. The attributes before `guesses` are the arguments of `read_fields`.
 
     Attributes
@@ -113,7 +113,7 @@ class Reader:
 
     def _fields(self, plans: Mapping[str, LayerPlan]) -> dict[str, Field]:
         """Read one variable, or the two components of a current that must be turned."""
-        carried: dict[str, Carried] = {}
+        carried: dict[str, OnGrid] = {}
         for name, plan in plans.items():
             with self._naming(name):
                 files, units = self._files[name], for_variable(self.units, name)
@@ -126,10 +126,9 @@ class Reader:
                 self.unread |= dict.fromkeys(plans, self.unread[name])
                 return {}
         if len(carried) == 2:
-            (u, x), (v, y) = carried.items()
-            for name, part, way in ((u, 0, "east"), (v, 1, "north")):
-                values = (x.values[part] + y.values[part])[None]
-                carried[name] = Carried(values, x.reached & y.reached, carried[name].filled)
+            u, v = carried
+            carried[u], carried[v] = turned(carried[u], carried[v])
+            for name, way in ((u, "east"), (v, "north")):
                 self._files[name].guesses.append(
                     f"{u!r} and {v!r} are along the source's x and y. They are turned, so that "
                     f"this is the {way}ward part."
@@ -180,22 +179,21 @@ class Reader:
                 for name in maps + series:
                     if self.choices.variables is None or name in self.choices.variables:
                         with self._naming(name, source.name):
-                            found = Map(dataset, name, self.choices)
+                            found = SourceVariable(dataset, name, self.choices)
                             self._add(found, source, (maps or series) == [name])
         origin = name_of(self.sources)
         check_found(list(self._files), self.choices, origin)
         keywords = {key: getattr(self, key) for key in ("units", "kind", "stamp", "time_step")}
         self.choices.check_names(seen, origin, **keywords)
 
-    def _add(self, found: Map, source: Source, alone: bool) -> None:
+    def _add(self, found: SourceVariable, source: Source, alone: bool) -> None:
         files, time = self._files[found.name], self.choices.axes.get("time")
         if isinstance(self.units, Mapping):
             time_axis.with_time_units(found, self.units)
         static = for_variable(self.kind, found.name) == "static"
         # A mean over all times needs no dates, unless they choose its layers.
         kind = None if static and self.months else for_variable(self.kind, found.name)
-        with uninterrupted():
-            own = time_axis.find_time_axis(found, time, kind)
+        own = time_axis.find_time_axis(found, time, kind)
         lone: time_axis.TimeAxis | InputError | None = None
         if own is None and not static:
             try:
@@ -230,7 +228,7 @@ class Reader:
                 found.append(part.lone)
         return plan_layers(found, self._timing(files.name), files.guesses)
 
-    def _regridder(self, found: Map) -> Regridder:
+    def _regridder(self, found: SourceVariable) -> Regridder:
         own = _in_grids_km(found, self.grid)
         axes = own or found.lonlat or (found.x.values, found.y.values)
         crs = None if own or found.lonlat else georeference.own_crs(found)
@@ -262,7 +260,9 @@ class Reader:
             raise InputError(f"it does not state the grid's projection, and {error}") from None
         return self._regridders[key]
 
-    def _heading(self, found: Map, regridder: Regridder, files: FieldFiles) -> Floats | None:
+    def _heading(
+        self, found: SourceVariable, regridder: Regridder, files: FieldFiles
+    ) -> Floats | None:
         """Return where a current's axis points, if that is not east or north."""
         axis, stated = currents.component(found, self.choices.directions.get(found.name))
         if axis is None or not (found.projected or found.lonlat):
@@ -295,7 +295,7 @@ def _check_pair(files: FieldFiles, plans: Sequence[LayerPlan]) -> None:
         )
 
 
-def _in_grids_km(found: Map, grid: Grid) -> tuple[Floats, Floats] | None:
+def _in_grids_km(found: SourceVariable, grid: Grid) -> tuple[Floats, Floats] | None:
     """Return a source's centres in km, if it is in the grid's projection."""
     if grid.crs is None or not found.projected or found.rotated:
         return None
@@ -315,7 +315,7 @@ def _in_grids_km(found: Map, grid: Grid) -> tuple[Floats, Floats] | None:
     return (x, y) if same_cells or georeference.own_crs(found) == grid.crs else None
 
 
-def _unplaced(found: Map) -> tuple[Floats, Floats]:
+def _unplaced(found: SourceVariable) -> tuple[Floats, Floats]:
     raise InputError(
         f"it is on {found.x.name!r} and {found.y.name!r}, and does not state the grid's "
         f"projection or another. If those are degrees, pass axes={{'lon': {found.x.name!r}, 'lat': "

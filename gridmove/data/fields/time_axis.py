@@ -13,18 +13,19 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gridmove._core import calendar
+from gridmove._core.calendar import MONTH_DAYS
+from gridmove._core.signals import uninterrupted
 from gridmove.data.dates.parser import parse_dates
 from gridmove.errors import InputError
 from gridmove.space.raster.axes import role_of
 from gridmove.space.raster.coordinates import UnreadableError, unpacked
-from gridmove.space.raster.variables import Map, show_levels
+from gridmove.space.raster.variables import SourceVariable, show_levels
 
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "": "standard"}
 _MONTHS_SINCE = re.compile(r"months? since (-?\d+)(?:-(\d+))?(?:-(\d+))?\b.*")
 _YEAR_ZERO = re.compile(r".* since 0+-.*")
 _CLIMATOLOGY = "For a climatology, name the axis 'month' and number it from 1 to 12."
 _LONGEST_DAYS = 35
-MONTH_DAYS = 30.4
 _LONG_LAYERS = (3, 6, 12)  # months
 _SEASONS = {"DJF": 0, "MAM": 3, "JJA": 6, "SON": 9}  # the middle month of each
 # Units that cftime lacks, as a number of those that it has.
@@ -58,7 +59,8 @@ class TimeAxis(NamedTuple):
     epoch: int | None = None
 
 
-def find_time_axis(source: Map, time: str | None, kind: str | None) -> TimeAxis | None:
+@uninterrupted()
+def find_time_axis(source: SourceVariable, time: str | None, kind: str | None) -> TimeAxis | None:
     """Return a variable's axis of time, or None if it has no time.
 
     `time` names the axis if the user did. If `kind` is "static", dates are not read.
@@ -96,7 +98,7 @@ def find_time_axis(source: Map, time: str | None, kind: str | None) -> TimeAxis 
     return _decode(source, axis.assign_attrs(bounds=""), dim, named=axis.name == time)
 
 
-def _axis_along(source: Map, dim: str, time: str | None) -> xr.DataArray:
+def _axis_along(source: SourceVariable, dim: str, time: str | None) -> xr.DataArray:
     """Return a dimension's own coordinate, or failing that the one time that runs along it."""
     axes = source.axes
     along = [axes[name] for name, each in axes.variables.items() if each.dims == (dim,)]
@@ -114,7 +116,8 @@ def _is_time(axis: xr.DataArray) -> bool:
     return role_of(name, axis.variable) == "time" or name.lower() in ("season", "quarter")
 
 
-def lone_date(source: Map, time: str | None) -> TimeAxis | None:
+@uninterrupted()
+def lone_date(source: SourceVariable, time: str | None) -> TimeAxis | None:
     """Return the one date of a file that has no axis of time, if it gives one."""
     dataset = source.dataset
     if any(
@@ -139,7 +142,7 @@ def lone_date(source: Map, time: str | None) -> TimeAxis | None:
     return _middles(None, np.array([start]), np.array([end]), "time_coverage_end")
 
 
-def _decode(source: Map, axis: xr.DataArray, dim: str | None, named: bool) -> TimeAxis:
+def _decode(source: SourceVariable, axis: xr.DataArray, dim: str | None, named: bool) -> TimeAxis:
     notes = {**axis.encoding, **axis.attrs}
     units = " ".join(str(axis.attrs.get("units", "")).lower().split())
     marked = "climatology" in notes or "modulo" in notes
@@ -182,7 +185,9 @@ def _decode(source: Map, axis: xr.DataArray, dim: str | None, named: bool) -> Ti
     return found
 
 
-def _plain_numbers(source: Map, axis: xr.DataArray, dim: str | None, named: bool) -> TimeAxis:
+def _plain_numbers(
+    source: SourceVariable, axis: xr.DataArray, dim: str | None, named: bool
+) -> TimeAxis:
     """Read an axis with no epoch: months of the year, or dates written as 202003 or 20200315."""
     values, name = axis.to_numpy().astype(np.float64), str(axis.name)
     whole = values.astype(np.int64)
@@ -214,7 +219,7 @@ def _undecodable(axis: xr.DataArray, hint: str = "") -> UnreadableError:
     )
 
 
-def with_time_units(source: Map, units: Mapping[str, str]) -> None:
+def with_time_units(source: SourceVariable, units: Mapping[str, str]) -> None:
     """Give a variable's axes of time the units that the user states for them."""
     for name, stated in units.items():
         if name in source.axes.variables and " since " in stated:
@@ -223,7 +228,7 @@ def with_time_units(source: Map, units: Mapping[str, str]) -> None:
             )
 
 
-def _dates(values: NDArray, axis: xr.DataArray, source: Map) -> NDArray[np.object_]:
+def _dates(values: NDArray, axis: xr.DataArray, source: SourceVariable) -> NDArray[np.object_]:
     """Return values of an axis, or of its bounds, as datetimes of any calendar."""
     if values.dtype.kind in "iuf":
         units = str(axis.attrs["units"]).strip()

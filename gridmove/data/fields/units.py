@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gridmove.errors import InputError
 from gridmove.space.raster.fill_values import is_temperature
-from gridmove.space.raster.variables import Map
+from gridmove.space.raster.variables import SourceVariable
 
 _DEGREES = r"(deg(rees?)?|°)?[ _.]?"
 _KELVIN = re.compile(_DEGREES + r"(k|kelvins?)")
@@ -49,7 +49,7 @@ class Converter:
         What a difference between two values is multiplied by, at most.
     """
 
-    def __init__(self, source: Map, given: str | None, alone: bool) -> None:
+    def __init__(self, source: SourceVariable, given: str | None, alone: bool) -> None:
         self.source, attrs = source, source.variable.attrs
         stated = attrs.get("units", attrs.get("unit", attrs.get("Units")))
         if given is None and stated is None and alone and "units" in source.dataset.attrs:

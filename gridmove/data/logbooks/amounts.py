@@ -11,19 +11,18 @@ from numpy.typing import NDArray
 from gridmove._core.types import Floats
 from gridmove._core.wording import BLANK, as_text, cells_of, count_of, plain, quote_all
 from gridmove.data.logbooks import layouts
+from gridmove.data.logbooks.catch_units import UNIT_OF, column_in, named_units, stated_units
 from gridmove.data.logbooks.layouts import absent
 from gridmove.data.tables.headers import key_of
 from gridmove.data.tables.table import Table
 from gridmove.errors import InputError
 
 WITHHELD = "withheld"  # the fleet of WCPFC's rows with no flag
-_UNIT_OF = {word: unit for unit, words in layouts.UNIT_WORDS.items() for word in words}
 _KG = {"t": 1000.0, "kg": 1.0}
-_FOREIGN = r"lbs?|pounds?|g|grams?|kt|thousands?|hundreds?|\w*\d00+\w*"
 _FILLERS = (-99, -999, -9999, -99999)
 # With the reader's own columns, these tell one stratum from another.
 _STRATUM = (
-    r"strataid|dsetid|(fleet|flag|vessel|gear|school|catchschool|square|quad).*|i?grid|monthend"
+    r"dsetid|(fleet|flag|vessel|gear|school|catchschool|square|quad).*|i?grid|monthend"
     r"|fishinggroundcode|eff1(type)?"
 )
 _LIKE_EFFORT = r".*(effort|hours|hooks|days|sets)|eff\d"
@@ -79,7 +78,7 @@ def effort_amounts(table: Table, fleet: str | None) -> Amounts:
 def _repeated_effort(table: Table) -> NDArray[np.bool_]:
     """Return the rows that repeat a stratum's effort beside its catch in another unit."""
     column = table.first_of(*layouts.CATCH_UNITS)
-    if column is None or len({_UNIT_OF.get(plain(k)) for k in table.kinds(column)} - {None}) < 2:
+    if column is None or len({UNIT_OF.get(plain(k)) for k in table.kinds(column)} - {None}) < 2:
         return np.zeros(len(table), dtype=bool)
     rows = pd.DataFrame({"stratum": _strata(table), "unit": table.cells(column).codes})
     rows["unit"] = rows.groupby(["stratum", "unit"]).cumcount()
@@ -114,7 +113,7 @@ def _check_effort_units(table: Table, amounts: Amounts) -> None:
     for fleet, code in zip(*np.divmod(pairs, len(texts)), strict=True):
         unit = texts[code].as_py()
         # A bare column of units may be the catch's.
-        if plain(unit) not in _UNIT_OF and (key := plain(unit).removesuffix("s")):
+        if plain(unit) not in UNIT_OF and (key := plain(unit).removesuffix("s")):
             stated.setdefault(fleet, {}).setdefault(key, unit)
     for fleet, found in stated.items():
         if len(units := sorted(found.values())) > 1:
@@ -159,9 +158,16 @@ def catch_amounts(
 def _catch_column(table: Table, units: str | None) -> tuple[dict[str | None, Floats], str | None]:
     names = [m.string for m in _matching(table, r"(total)?\W?(catch|landings|weight|tonnes).*")]
     if "catch" in table:
-        names = ["catch"]
+        stem = re.sub("(?<=...)(mt|kg|c|tonnes)$|(?<=catch)t$", "", key_of(table.headers["catch"]))
+        counts = [
+            n for n in table.others if re.fullmatch(f"{stem}(n|no|nr|num|numbers?)", key_of(n))
+        ]
+        if counts and units != "fish":  # beside its count, a catch is a weight
+            stated = {"catch": named_units(table, "catch"), counts[0]: "fish"}
+            return _picked(table, stated, units, "catch")
+        names = counts[:1] if counts and "catch" not in (table.options.columns or {}) else ["catch"]
     else:
-        names = [name for name in names if _named_units(table, name) or "catch" not in plain(name)]
+        names = [name for name in names if named_units(table, name) or "catch" not in plain(name)]
     codes = layouts.SPECIES_CODES.values()
     if not names and (table.layout or any(plain(name)[:3] in codes for name in table.frame)):
         raise InputError(
@@ -170,7 +176,7 @@ def _catch_column(table: Table, units: str | None) -> tuple[dict[str | None, Flo
         )
     if not names:
         raise absent(table, "catch")
-    return _picked(table, {name: _named_units(table, name) for name in names}, units)
+    return _picked(table, {name: named_units(table, name) for name in names}, units)
 
 
 def _species_columns(
@@ -178,16 +184,14 @@ def _species_columns(
 ) -> tuple[dict[str | None, Floats], str | None]:
     stem = f"(?:catch[\\W_]*)?(?:{'|'.join(map(re.escape, layouts.species_names(species)))})"
     if by_set := _matching(table, rf"{stem}[\W_]+c[\W_]+(\w+)"):
-        _pick(table, {by_set[0].string: "t"}, units)
+        column_in(table, {by_set[0].string: "t"}, units)
         return {match[1].upper(): _numbers(table, match.string) for match in by_set}, "t"
     if table.layout == "IOTC" and (schools := _matching(table, rf"{stem}[\W_]+(fs|ls|uncl)")):
         return {None: np.sum([_numbers(table, match.string) for match in schools], axis=0)}, None
     usual = "t" if table.layout in ("IATTC", "WCPFC") else None
     stated = {
-        m.string: _UNIT_OF.get((m[1] or "").lower()) or _stated_units(table, m.string) or usual
-        for m in _matching(
-            table, rf"{stem}(?:[\W_]*catch)?[\W_]*({'|'.join(['c', *_UNIT_OF])})?\W?"
-        )
+        m.string: UNIT_OF.get((m[1] or "").lower()) or stated_units(table, m.string) or usual
+        for m in _matching(table, rf"{stem}(?:[\W_]*catch)?[\W_]*({'|'.join(['c', *UNIT_OF])})?\W?")
     }
     if not stated:
         raise InputError(
@@ -198,13 +202,13 @@ def _species_columns(
 
 
 def _picked(
-    table: Table, stated: dict[str, str | None], units: str | None
+    table: Table, stated: dict[str, str | None], units: str | None, only: str = ""
 ) -> tuple[dict[str | None, Floats], str | None]:
     """Return the column in these units. Its 0 is missing where another column shows a catch."""
-    name = _pick(table, stated, units)
+    name = column_in(table, {only: stated[only]} if only else stated, units)
     values = _numbers(table, name)
     for other, unit in stated.items():
-        if unit and stated[name] and (unit == "fish") != (stated[name] == "fish"):
+        if unit and (stated[name] or only) and (unit == "fish") != (stated[name] == "fish"):
             values[(values == 0) & (table.numbers(other) > 0)] = np.nan
             if np.isnan(values).any() and not (values > 0).any():
                 raise _only_in(table, unit)
@@ -220,7 +224,7 @@ def _in_one_unit(
 ) -> tuple[Floats, NDArray[np.bool_], str | None]:
     """Apply a column of units. Return the catch, the rows that repeat others, and its unit."""
     codes, texts = table.cells("units")[:2]
-    each = np.array([_UNIT_OF.get(plain(text), text) for text in texts.to_pylist()], dtype=object)
+    each = np.array([UNIT_OF.get(plain(text), text) for text in texts.to_pylist()], dtype=object)
     said = {*each[np.unique(codes)], header or ""} - {""}
     weights = sorted(said & set(_KG))
     mixed = len(said) > 1
@@ -239,7 +243,7 @@ def _in_one_unit(
         return values, repeated, None
     unit = units or (weights[-1] if weights else "fish")
     if not mixed and not (table.layout and weights and unit in _KG):
-        _pick(table, {"units": next(iter(said))}, unit)
+        column_in(table, {"units": next(iter(said))}, unit)
     if unit not in said and (unit == "fish" or not weights):
         raise _only_in(table, weights[-1] if weights else "fish")
     if (each == "")[codes].any() and (mixed or table.layout):
@@ -346,46 +350,3 @@ def _numbers(table: Table, name: str) -> Floats:
 
 def _matching(table: Table, pattern: str) -> list[re.Match[str]]:
     return [m for name in table.others if (m := re.fullmatch(pattern, name, re.IGNORECASE))]
-
-
-def _named_units(table: Table, name: str) -> str | None:
-    """Return the units that a column's header names, or else those stated below it."""
-    own, below = _units_in(table.headers.get(name, name), table), _stated_units(table, name)
-    if own and below and own != below:
-        raise InputError(f"The column {name!r} of {table.source} is said to be in {below!r}.")
-    return own or below
-
-
-def _stated_units(table: Table, name: str) -> str | None:
-    unit = table.units.get(name, "")
-    found = _units_in(unit, table)
-    if unit and not found and unit not in table.headers.get(name, name):
-        raise InputError(f"{name} of {table.source} is in {unit!r}, not t, kg or fish. Convert it.")
-    return found
-
-
-def _units_in(text: str, table: Table) -> str | None:
-    words = re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
-    words = [re.sub("^(catch|weight)", "", word) for word in words]
-    if any(re.fullmatch(_FOREIGN, word) for word in words):
-        raise InputError(f"{text!r} of {table.source} is not in t, kg or fish. Convert it.")
-    return next((_UNIT_OF[word] for word in reversed(words) if word in _UNIT_OF), None)
-
-
-def _pick(table: Table, stated: dict[str, str | None], units: str | None) -> str:
-    """Return the one column that can be in these units."""
-    fitting = [name for name, unit in stated.items() if units is None or unit == units]
-    fitting = fitting or [name for name, unit in stated.items() if unit is None]
-    if not fitting:
-        name, unit = next(iter(stated.items()))
-        raise InputError(
-            f"units is {units!r}, and the column {table.headers.get(name, name)!r} of "
-            f"{table.source} is in {unit!r}. Pass units={unit!r}, or convert the column."
-        )
-    if len(fitting) > 1:
-        choice = f"units={stated[fitting[0]]!r}, or with " if stated[fitting[0]] else ""
-        raise InputError(
-            f"The columns {quote_all(fitting)} of {table.source} may each be the catch. Choose "
-            f"with {choice}columns={{'catch': {fitting[0]!r}}}."
-        )
-    return fitting[0]

@@ -7,8 +7,9 @@ from typing import Any
 from gridmove._core.wording import quote_all
 from gridmove.data.logbooks import layouts
 from gridmove.data.logbooks.amounts import catch_amounts
+from gridmove.data.logbooks.catch_units import with_units
 from gridmove.data.logbooks.logbook import Logbook
-from gridmove.data.logbooks.rows import Extent, check_logbook, place_rows
+from gridmove.data.logbooks.rows import RowOptions, check_logbook, place_rows
 from gridmove.data.tables.reading import Options, check_choice
 from gridmove.data.tables.table import Table, TableSource, open_table
 from gridmove.errors import InputError
@@ -82,8 +83,17 @@ def read_catch(
     ------
     InputError
         If the units conflict, the species is not told, or for any cause in `read_effort`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> grid = Grid.from_bounds(lon=(170, 175), lat=(0, 2.5), land=None)
+    >>> rows = {"date": "2020-01", "lon": 171.2, "lat": 0.7, "fleet": "PS", "catch_kg": [900, 300]}
+    >>> catch = read_catch(pd.DataFrame(rows), grid)
+    >>> catch.units, catch.values([0], catch.months).ravel().tolist()
+    ('kg', [1200.0, 0.0])
     """
-    extent = Extent(fleet, square, corner, period, time_step)
+    extent = RowOptions(fleet, square, corner, period, time_step)
     options = Options(columns, where, dayfirst, None, decimal, encoding, sheet, crs)
     extent.check(grid, "read_catch", options)
     check_choice("units", units, tuple(layouts.UNIT_WORDS))
@@ -92,6 +102,7 @@ def read_catch(
         {layouts.species_names(str(name))[-1].lower(): str(name) for name in listed}.values()
     )
     table = _of_species(open_table(source, "catch", layouts.CATCH, options), wanted)
+    table = with_units(table)
     amounts, stated = catch_amounts(table, wanted, units, fleet)
     if not (units or stated):
         table.notes.guess(

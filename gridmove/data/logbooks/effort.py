@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gridmove.data.logbooks import layouts
 from gridmove.data.logbooks.amounts import effort_amounts
 from gridmove.data.logbooks.logbook import Logbook
-from gridmove.data.logbooks.rows import Extent, check_logbook, place_rows
+from gridmove.data.logbooks.rows import RowOptions, check_logbook, place_rows
 from gridmove.data.tables.reading import Options
 from gridmove.data.tables.table import TableSource, open_table
 from gridmove.space.grid import Grid
@@ -117,7 +117,7 @@ def read_effort(
     >>> read_effort(pd.DataFrame(rows), grid, square=1).values([0], [600]).ravel().tolist()
     [4.0, 4.0]
     """
-    extent = Extent(fleet, square, corner, period, time_step)
+    extent = RowOptions(fleet, square, corner, period, time_step)
     options = Options(columns, where, dayfirst, None, decimal, encoding, sheet, crs)
     extent.check(grid, "read_effort", options)
     table = open_table(source, "effort", layouts.EFFORT, options).select(where)

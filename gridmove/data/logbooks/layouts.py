@@ -4,7 +4,7 @@ from gridmove._core.wording import plain, quote_all
 from gridmove.data.tables import headers
 from gridmove.data.tables.headers import LAT, LON, Schema, TableLayout
 from gridmove.data.tables.table import Table
-from gridmove.data.tags.columns import SPECIES, SPECIES_HINT
+from gridmove.data.tags.columns import SPECIES, SPECIES_CODES, SPECIES_HINT
 from gridmove.errors import InputError
 
 _PLACE = {
@@ -32,7 +32,15 @@ _SETS = ("num sets", "sets", "n sets", "number of sets")
 _OTHER_EFFORT = ("days", "days fished", "fishing days", "hooks", "hhooks")
 # Hours of presence, as Global Fishing Watch gives them, include transit.
 _HOURS = ("fishing hours", "apparent fishing hours", "hours fished", "effort hours", "hours")
-CATCH_UNITS = ("unit", "catch unit", "catch units", "catch unit code")
+CATCH_UNITS = (
+    "unit",
+    "catch unit",
+    "catch units",
+    "catch unit code",
+    "weight unit",
+    "weight units",
+)
+CATCH_UNITS += ("uom", "unit of measure", "measurement unit", "unidad", "unite")
 
 _ICCAT = {
     "year": ["YearC"],
@@ -40,6 +48,7 @@ _ICCAT = {
     "effort": ["effort", "Eff1", "TotalEstimatedEffort"],
 }
 _CENTRES = {"lon": ["xLon5ctoid", "xLon5"], "lat": ["yLat5ctoid", "yLat5"]}
+_GRID_CODE = "(i?grid|fishinggroundcode|cwpcode)"
 _IOTC = {
     "month": ["MonthStart"],
     "fleet": ["Gear", "GEAR_CODE"],
@@ -50,7 +59,10 @@ _IOTC = {
 LAYOUTS = (
     TableLayout("ICCAT's catch by square", "ylat5(ctoid)? xlon5(ctoid)?", _ICCAT | _CENTRES),
     TableLayout("ICCAT", "quadid", _ICCAT | {"month": ["TimePeriodID"]}),
-    TableLayout("IOTC", "monthstart (i?grid|fishinggroundcode)", _IOTC, required=()),
+    TableLayout("IOTC", f"monthstart {_GRID_CODE}", _IOTC, required=()),
+    TableLayout(
+        "IOTC", f"{_GRID_CODE} !.*(lat|northing|utm).*|y.?.?", {"lon": [], "lat": []}, required=()
+    ),
     TableLayout("IATTC", "latc[15]"),
     TableLayout("WCPFC", "lat([15]|short)"),
     TableLayout(
@@ -77,6 +89,7 @@ CATCH = Schema(
 QUADRANTS = {1: (1, 1), 2: (1, -1), 3: (-1, -1), 4: (-1, 1)}
 # Width and height in degrees, by the first digit of IOTC's grid code.
 IOTC_SQUARES = {1: (30, 30), 2: (20, 10), 3: (10, 10), 4: (20, 20), 5: (1, 1), 6: (5, 5)}
+IOTC_SQUARES |= {7: (10, 10), 8: (20, 20), 9: (30, 30)}  # as CWP numbers them
 # The first month and the number of months, by ICCAT's TimePeriodID.
 ICCAT_PERIODS = {month: (month, 1) for month in range(1, 13)}
 ICCAT_PERIODS |= {
@@ -94,8 +107,6 @@ UNIT_WORDS = {
     "kg": ("kg", "kgs", "kilos", "kilograms"),
     "fish": ("fish", "n", "no", "nr", "num", "number", "numbers", "count", "individuals"),
 }
-SPECIES_CODES = {"skipjack": "skj", "yellowfin": "yft", "bigeye": "bet", "albacore": "alb"}
-SPECIES_CODES |= {"swordfish": "swo", "bluefin": "bft"}
 
 
 def absent(table: Table, name: str, advice: str = "") -> InputError:

@@ -17,8 +17,7 @@ from gridmove.data.tables.headers import key_of
 from gridmove.data.tables.table import Table
 
 TIME_STEPS = ("month", "week", "day", "source")
-_MONTHS = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
-PERIODS = ("day", "week", *_MONTHS)
+PERIODS = ("day", "week", *calendar.PERIOD_MONTHS)
 _WEEK = 7
 
 
@@ -64,11 +63,11 @@ def row_periods(
     month = month_holding(start)
     length = calendar.month_ending(end) + 1 - month
     if period is not None:
-        size = np.full(len(table), _MONTHS[period])
+        size = np.full(len(table), calendar.PERIOD_MONTHS[period])
         table.refuse(length > size, f"the date is longer than a {period}. Leave out period=.")
     else:
         size = np.maximum(length, _evenly_apart(table, month, fleet) if length.max() == 1 else 1)
-    return _months(table, month - month % size, size)
+    return _months(table, calendar.period_first(month, size), size)
 
 
 def _months(table: Table, first: Ints, length: Ints) -> tuple[Floats, Floats]:

@@ -13,6 +13,7 @@ from gridmove.data.logbooks.squares import Squares
 from gridmove.data.tables import positions
 from gridmove.data.tables.reading import Guesses
 from gridmove.data.tables.table import Table
+from gridmove.data.tags import fillers
 from gridmove.errors import InputError
 from gridmove.space.grid import Grid
 
@@ -33,6 +34,8 @@ def row_squares(
         x, y = positions.read_pair(table, "lon", "lat", required=table.layout != "ICCAT")
         positions.to_degrees(table, x, y, "lon", "lat")  # to check them
         if not table.layout.startswith("ICCAT"):
+            if not table.layout and (zero := (x == 0) & (y == 0)).any():
+                fillers.doubt_zeros(table, zero, x, y, "the row", "remove those rows")
             return _plain(table, grid, x, y, fleet, side, corner)
         found = _iccat(table, x, y, side, corner)
     table.notes.guess(f"{table.source} has the layout of {table.layout}, with its squares.")
@@ -142,15 +145,17 @@ def _iccat(table: Table, x: Floats, y: Floats, side: float | None, corner: str |
 
 def _iotc(table: Table) -> Squares:
     """A grid code is the size, the quadrant, and the corner nearest to 0,0: 5 2 05 060."""
-    name = str(table.first_of("Grid", "FISHING_GROUND_CODE", "iGrid"))
+    name = str(table.first_of("Grid", "FISHING_GROUND_CODE", "iGrid", "CWPCode"))
     codes, texts = table.cells(name)[:2]
     found = np.full((len(texts), 4), np.nan)
     for i, text in enumerate(texts.to_pylist()):
         digits = re.sub(r"[.,]0{1,2}$|[\s.,']", "", text)
-        if match := re.fullmatch(r"([1-6])([1-4])([0-8]\d)([01]\d\d)", digits):
+        if match := re.fullmatch(r"([1-9])([1-4])([0-8]\d)([01]\d\d)", digits):
             size, quadrant, lat, lon = map(int, match.groups())
             (width, height), (east, north) = layouts.IOTC_SQUARES[size], layouts.QUADRANTS[quadrant]
             found[i] = east * (lon + width / 2), north * (lat + height / 2), width, height
+    if np.isnan(found).all():
+        raise layouts.absent(table, "lon", f" Its {name!r} holds no grid codes such as 6205060.")
     return Squares(*found[codes].T)
 
 

@@ -28,7 +28,7 @@ _KEPT, _MOVED, _OUTSIDE, _INLAND, _MISSING, _REPEATED, _UNPLACED = range(len(STA
 _STAY = ("species", "units")  # the reader's columns that are kept as they were given
 
 
-class Extent(NamedTuple):
+class RowOptions(NamedTuple):
     """What a row covers. `read_effort` describes these keywords."""
 
     fleet: str | None
@@ -49,7 +49,7 @@ class Extent(NamedTuple):
 
 
 def place_rows(
-    table: Table, grid: Grid, what: str, amounts: Amounts, extent: Extent
+    table: Table, grid: Grid, what: str, amounts: Amounts, extent: RowOptions
 ) -> dict[str, Any]:
     """Return the attributes of a `Logbook`, with each input row split by fleet, month and cell."""
     n_fleets = len(amounts.values)

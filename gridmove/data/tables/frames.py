@@ -11,6 +11,7 @@ import pyarrow as pa
 import xarray as xr
 
 from gridmove._core import netcdf
+from gridmove._core.signals import uninterrupted
 from gridmove._core.wording import as_text, name_rows, plain
 from gridmove.data.tables import units
 from gridmove.data.tables.datasets import dataset_rows
@@ -43,7 +44,7 @@ def open_sheet(
     path = Path(source).expanduser()
     name = path.name
     if path.suffix.lower() in netcdf.SUFFIXES:
-        with netcdf.open_netcdf(path, decode_times=True) as dataset:
+        with uninterrupted(), netcdf.open_netcdf(path, decode_times=True) as dataset:
             return _from_dataset(dataset, what, name, score, notes), name
     content = read_bytes(path, options.sheet, notes)
     if content.startswith(PARQUET):
@@ -105,7 +106,8 @@ def _from_frame(frame: pd.DataFrame, name: str, score: Scorer, notes: Guesses) -
 def _from_dataset(
     dataset: xr.Dataset, what: str, name: str, score: Scorer, notes: Guesses
 ) -> Sheet:
-    frame, stated = dataset_rows(dataset, name, what == "tracks", notes)
+    with uninterrupted():  # it may be read from its file only now
+        frame, stated = dataset_rows(dataset, name, what == "tracks", notes)
     return _from_frame(frame, name, score, notes)._replace(units=stated)
 
 

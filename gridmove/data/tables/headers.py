@@ -19,7 +19,12 @@ MONTH, DAY = ("month", "mon", "mm", "mo", "mes", "mois"), ("day", "dd", "dia", "
 QUARTER = ("quarter", "qtr", "qq", "trimester", "trimestre")
 DATE = ("date", "datetime", "dt", "fecha")
 DAY_OF_YEAR = ("day of year", "doy", "yday", "jday", "julian day")
-HOUR, MINUTE, SECOND = ("hour", "hr", "hh"), ("minute", "min"), ("second", "sec")
+HOUR, MINUTE, SECOND = (
+    ("hour", "hours", "hr", "hrs", "hh"),
+    ("minute", "minutes", "min", "mins"),
+    ("second", "seconds", "sec", "secs"),
+)
+CLOCK = ("time of day", "hora", "heure", "hms", "hhmm", "hhmmss")
 X, Y = (
     ("x", "easting", "eastings", "utm x", "utm e"),
     ("y", "northing", "northings", "utm y", "utm n"),
@@ -55,7 +60,8 @@ class TableLayout:
     name : str
         Whose it is.
     signs : str
-        Patterns, with spaces between them. Each must match one header's `key_of`.
+        Patterns, with spaces between them. Each must match one header's `key_of`, or none if it
+        starts with "!".
     columns : mapping
         For some of the reader's columns, the headers that hold it, the best first. They come
         before any usual name. With no header the column is not read.
@@ -70,7 +76,10 @@ class TableLayout:
 
     def fits(self, keys: Sequence[str]) -> bool:
         """Tell whether a header has all the signs."""
-        return all(any(re.fullmatch(sign, key) for key in keys) for sign in self.signs.split())
+        return all(
+            any(re.fullmatch(sign.lstrip("!"), key) for key in keys) != sign.startswith("!")
+            for sign in self.signs.split()
+        )
 
 
 @dataclass(frozen=True)
@@ -146,7 +155,8 @@ def name_columns(
     texts = [str(cell).strip() or f"unnamed_{i}" for i, cell in enumerate(header, start=1)]
     keys = [key_of(text) for text in texts]
     chosen = _chosen(texts, schema, options.columns or {}, source)
-    layout = next((each for each in schema.layouts if each.fits(keys)), TableLayout("", ""))
+    known = keys + [name for name, place in chosen.items() if place is not None]
+    layout = next((each for each in schema.layouts if each.fits(known)), TableLayout("", ""))
     settled = dict(chosen)
     for name, headers in layout.columns.items():
         if name in schema.usual and name not in chosen:

@@ -119,7 +119,7 @@ def _unpacked(chunks: Callable[[], Iterator[bytes]]) -> bytes:
     return b"".join(kept if size <= _MOST_UNCOUNTED else chunks())
 
 
-class _Sipped(io.BytesIO):
+class _SmallReads(io.BytesIO):
     """Gives little at a time, so that its position shows how much has been unpacked."""
 
     def __init__(self, content: bytes) -> None:
@@ -132,7 +132,7 @@ class _Sipped(io.BytesIO):
 
 def _inflate(content: bytes, opener: Callable[..., Any], name: str) -> bytes:
     def chunks() -> Iterator[bytes]:
-        packed = _Sipped(content)
+        packed = _SmallReads(content)
         with opener(packed) as file:
             yield from _chunks(file, name, lambda: len(content) / max(packed.tell(), 1))
 

@@ -31,7 +31,7 @@ _PLACE_AND_TIME = {
     "month": headers.MONTH,
     "day": headers.DAY,
     "day_of_year": headers.DAY_OF_YEAR,
-    "clock": ("time", "time of day", "hora", "heure"),
+    "clock": ("time", *headers.CLOCK),
     "hour": headers.HOUR,
     "minute": headers.MINUTE,
 }
@@ -46,27 +46,31 @@ TAG_IDS = _words(
 )
 ANIMALS = _words(
     "individual-local-identifier, animal id, individual id, individual, animal, fish id, "
-    "specimen id, shark id, animal name"
+    "specimen id, shark id, turtle id, organism id, animal name, fish name, individual name, "
+    "animal no, fish no"
 )
 SPECIES = _words(
     "species code, sp, spp, sp code, sp id, species name, species id, especie, espece, "
-    "scientific name, common name"
+    "scientific name, common name, fao code, taxon, spec, sp name"
 )
+SPECIES_CODES = {"skipjack": "skj", "yellowfin": "yft", "bigeye": "bet", "albacore": "alb"}
+SPECIES_CODES |= {"swordfish": "swo", "bluefin": "bft"}
 SPECIES_HINT = {"species": "^(?!rec|rc).*(species|especie|espece|taxon)"}
-_NUMBER = _words("n, no, num, nb, nr, number, count, total, numero, nombre")
+_NUMBER = _words("n, no, num, nb, nr, number, count, total, numero, nombre, cantidad, anzahl")
 _FISH = _words(
     "fish, of fish, released, releases, of releases, tagged, fish released, of fish released, "
     "fish tagged, of fish tagged, tags released, of tags released, individuals, of individuals, "
-    "peces, de peces, poissons, de poissons"
+    "release, marked, fish marked, of fish marked, tagged fish, of tagged fish, marques, "
+    "marcados, peces, de peces, poissons, de poissons"
 )
 _COUNTS = _words(
     "n, n tags, n rel, freq, frequency, fish count, release count, tags released, fish released, "
-    "fish tagged, quantity, qty"
+    "fish tagged, quantity, qty, cantidad, anzahl, effectif, multiplicity, batch size"
 )
 # These may also number the fish, or count the tags on one.
 UNSURE_COUNTS = (
-    r"(n|no|num|nb|nr|number|count|total|numero)?(of)?"
-    r"(fish|tags|tagcount|released|releases|tagged|individuals|marcas)?"
+    r"(n|no|num|nb|nr|number|count|total|numero|of|per|in|fish|tags|tag(?=count)|released?|releases"
+    r"|tagged|marked|individuals|animals|marcas|(?<=.)(batch|row|group|event))+"
 )
 
 
@@ -79,8 +83,11 @@ def _bare(event: str) -> dict[str, tuple[str, ...]]:
 
 
 _SHARED = {"tag_id": (), "species": ()}
-_SPECIES = (*SPECIES, *joined(("rel", "release", "tag", "re"), ("species", "species code", "sp")))
-_SHARED_FALLBACK = {"tag_id": TAG_IDS, "species": _SPECIES}
+_SPECIES = (
+    *SPECIES,
+    *joined(("rel", "release", "tag", "re"), ("species", "species code", "sp", "sp id", "sp code")),
+)
+_SHARED_FALLBACK = {"tag_id": (*TAG_IDS, "rel tag id", "rel tag1"), "species": _SPECIES}
 _RELEASED = _event("release", _RELEASE) | {
     "count": (*_COUNTS, *map("".join, product(_NUMBER, _FISH))),
     # ICCAT's ReLen is in whatever unit was reported, and its ReLenCM in cm.
@@ -97,7 +104,8 @@ RECAPTURED = _event("recapture", _RECAPTURE) | {
 _FLEETS = joined(_RECAPTURE, GEAR)
 _REQUIRED = ("release_date", "release_lon", "release_lat")
 _RELEASE_HINTS = SPECIES_HINT | {
-    "release_length": "^(?!rc|.*(caught|rec|type|code|method))(.*length|len$|fl(mm|cm)?$)"
+    "release_length": "^(?!rc|.*(caught|rec|type|code|method))"
+    "(.*length|len$|fl(mm|cm)?$|(rel(ease)?)?(size|tl)(mm|cm)?$)"
 }
 _RECAPTURE_HINTS = {
     f"recapture_{part}": rf"^((rec|rc|ret|catch|caught|end).*)?{part}|{part}.*(rec|ret|caught|2$)"

@@ -170,7 +170,7 @@ def read_tags(
     check_choice("monthly", monthly, (True, False))
     if corner not in (None, "centre") and square is None:
         raise InputError("corner= needs square=, the side of the squares in degrees.")
-    how = tag_rows.How(monthly, square or 0.0, corner, skip_incomplete)
+    how = tag_rows.TagOptions(monthly, square or 0.0, corner, skip_incomplete)
     if recoveries is None:
         whole = open_table(source, "tags", tag_columns.TAGS, options)
     else:

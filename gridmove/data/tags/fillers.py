@@ -97,10 +97,12 @@ def distance(lon: Floats, lat: Floats, x: float, y: float) -> Floats:
     return np.maximum(np.abs((lon - x + 180) % 360 - 180), np.abs(lat - y))
 
 
-def doubt_zeros(table: Table, zero: Mask, x: Floats, y: Floats, what: str) -> None:
+def doubt_zeros(
+    table: Table, zero: Mask, x: Floats, y: Floats, what: str, remedy: str = "empty those cells"
+) -> None:
     """Warn of 0,0 where it may be real, unless all positions are as round."""
     if zero.any() and (np.r_[x, y] * 2 % 1 > 0).any() and not zero.all():
         table.notes.doubt(
-            f"{table.name_rows(zero)}: {what} is at exactly 0,0, and is read as a real position "
-            "because others lie near it. If 0,0 means unknown, empty those cells."
+            f"{table.name_rows(zero)}: {what} is at exactly 0,0, and is read as a real "
+            f"position. If 0,0 means unknown, {remedy}."
         )

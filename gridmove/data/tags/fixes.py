@@ -11,7 +11,7 @@ from gridmove._core.types import Floats
 from gridmove._core.wording import cells_of, matching, plain, quote_all
 from gridmove.data.dates.parser import Dates, Precision, to_utc
 from gridmove.data.tables import units
-from gridmove.data.tables.headers import key_of
+from gridmove.data.tables.headers import key_of, not_read_as
 from gridmove.data.tables.table import Table
 from gridmove.data.tags import fillers
 from gridmove.data.tags.columns import ANIMALS
@@ -23,6 +23,10 @@ _OUTLIER = re.compile(
 )
 _WANTED = re.compile(r"(is)?(keep|valid|good|included?|use|accepted)(flag)?")
 _QUALITY = re.compile(r".*(outlier|suspect|spike).*|qc.*|.*qc|(quality)?flag")
+_BAD = {"outlier", "bad", "spike", "invalid", "rejected", "suspect"}
+_ERROR = re.compile(
+    r"(lon(g|gitude)?|x)(err|error|var|se|sd)(km|m|deg)?|(err|error|var)(lon|long|x)"
+)
 _CLASSES = ("lc", "argos:lc", "location class", "loc class", "location quality", "quality")
 
 
@@ -92,7 +96,7 @@ def unwanted(table: Table) -> dict[str, NDArray[np.bool_]]:
         if (_OUTLIER.fullmatch(key) or _WANTED.fullmatch(key)) and table.is_flag(name):
             yes, no = table.flags(name)
             marks[f"{name} marks an outlier"] = yes if _OUTLIER.fullmatch(key) else no
-        elif _QUALITY.fullmatch(key) and name not in table.used and len(table.kinds(name)) > 1:
+        elif name not in table.used and _may_mark_outliers(table, name):
             table.notes.doubt(
                 f"The column {name!r} of {table.source} may mark outliers, and all fixes are read. "
                 f"Keep only the good ones with where={{{name!r}: ...}}."
@@ -100,6 +104,27 @@ def unwanted(table: Table) -> dict[str, NDArray[np.bool_]]:
     if name := table.first_of(*_CLASSES):
         marks["Argos class Z"] = np.isin(table.text(name), ("Z", "z"))
     return marks
+
+
+def _may_mark_outliers(table: Table, name: str) -> bool:
+    if _QUALITY.fullmatch(key_of(name)):
+        return len(table.kinds(name)) > 1
+    judges = re.search("status|state|quality|filter|check|class|type", key_of(name))
+    return bool(judges and _BAD & set(map(plain, cells_of(table.frame[name]).texts.to_pylist())))
+
+
+def doubt_unread(table: Table, date: Dates) -> None:
+    """List the columns that are not read, and warn of any that hold clock times or errors."""
+    for name in table.note_unread():
+        texts = cells_of(table.frame[name].head(1000)).texts
+        clocks = matching(texts, r"^\d\d?:\d\d(:\d\d)?$").mean() > 0.5
+        if clocks and (date.precision == Precision.DAY).all() and "sun" not in key_of(name):
+            table.notes.doubt(not_read_as("clock", name, table.source))
+        elif _ERROR.fullmatch(key_of(name)) and not {"sd", "sd_lon"} & set(table.headers):
+            table.notes.doubt(
+                f"The column {name!r} of {table.source} may give the fixes' errors, and is not "
+                "read. Give standard deviations in degrees, as sd_lon and sd_lat."
+            )
 
 
 def errors(table: Table, lat: Floats) -> tuple[Floats, Floats]:

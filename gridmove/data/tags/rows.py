@@ -18,6 +18,7 @@ from gridmove.data.tables.headers import LON, key_of, not_read_as
 from gridmove.data.tables.table import Table
 from gridmove.data.tags import columns as tag_columns
 from gridmove.data.tags import fillers
+from gridmove.data.tags.columns import SPECIES_CODES
 from gridmove.data.tags.recoveries import join
 from gridmove.errors import InputError
 from gridmove.space.distance import great_circle_km
@@ -27,6 +28,7 @@ _ORDER = [
     *("release_lat", "count", "recovered", "recapture_start", "recapture_end", "recapture_lon"),
     *("recapture_lat", "fleet", "release_length", "programme", "recapture_sd", "candidate_weight"),
 ]
+_CODES = set(SPECIES_CODES.values())
 _MAX_COUNT = 10**12  # far above any release, and sums of such counts still fit in int64
 _INCOMPLETE = "the release has no month or no position"
 _RELEASE_DATES = (Precision.MONTH, Precision.DAY, Precision.INSTANT, Precision.QUARTER)
@@ -47,7 +49,7 @@ def none_skipped() -> pd.DataFrame:
     return _skipped("", np.empty(0, dtype=np.int64), np.empty(0, dtype=str), "")
 
 
-class How(NamedTuple):
+class TagOptions(NamedTuple):
     """What dates and positions stand for. `read_tags` describes these keywords."""
 
     monthly: bool | None
@@ -101,7 +103,7 @@ def _leave_out(table: Table, keep: NDArray[np.bool_]) -> tuple[Table, pd.DataFra
     return table.take(keep), _skipped(table.source, lost.rows, lost.text("tag_id"), _INCOMPLETE)
 
 
-def _releases(table: Table, how: How) -> tuple[Table, dict[str, Any], pd.DataFrame]:
+def _releases(table: Table, how: TagOptions) -> tuple[Table, dict[str, Any], pd.DataFrame]:
     """Return the rows that have a release, their columns, and a list of the other rows."""
     skip = bool(table.layout) if how.skip_incomplete is None else how.skip_incomplete
     release = fillers.dates(table, "release_date", long=True, monthly=bool(how.monthly))
@@ -143,7 +145,7 @@ def _releases(table: Table, how: How) -> tuple[Table, dict[str, Any], pd.DataFra
     return table, own, skipped
 
 
-def _refuse_release(table: Table, bad: NDArray[np.bool_], name: str, how: How) -> None:
+def _refuse_release(table: Table, bad: NDArray[np.bool_], name: str, how: TagOptions) -> None:
     """Refuse releases that lack something. Unless told not to, leave out those with fillers."""
     remedy = "or pass skip_incomplete=True to leave such rows out."
     if name == "release_date":
@@ -190,16 +192,25 @@ def _doubt_double_tags(table: Table, own: dict[str, Any]) -> None:
             )
 
 
+def _holds_species(table: Table, name: str) -> bool:
+    if table.frame[name].dtype.kind in "biuf" or "species" in (table.options.columns or {}):
+        return False
+    some = cells_of(table.frame[name].iloc[:: len(table) // 500 + 1]).texts.to_pylist()
+    return len({SPECIES_CODES.get(text, text) for text in map(str.lower, some)} & _CODES) > 1
+
+
 def _note_unread(table: Table) -> None:
     """List the columns that are not read, and warn of those that could change the result."""
     for name in table.note_unread():
+        if "species" not in table and "release_lon" in table and _holds_species(table, name):
+            table.notes.doubt(not_read_as("species", name, table.source))
         for pattern, why in _MATTERS.items():
             if re.fullmatch(pattern, key_of(name)) and set(table.kinds(name)) - {"0"}:
                 table.notes.doubt(f"The column {name!r} of {table.source} {why}.")
 
 
 def _recaptures(
-    table: Table, how: How, releases: dict[str, Any], alone: bool = False
+    table: Table, how: TagOptions, releases: dict[str, Any], alone: bool = False
 ) -> dict[str, Any]:
     recapture = fillers.dates(table, "recapture_date", long=True, monthly=bool(how.monthly))
     last = fillers.dates(table, "recapture_date_end", long=True, monthly=bool(how.monthly))
@@ -255,7 +266,7 @@ def _recaptures(
     }
 
 
-def from_one(table: Table, how: How) -> tuple[pd.DataFrame, pd.DataFrame]:
+def from_one(table: Table, how: TagOptions) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the rows of a table that has both releases and recaptures, and those left out."""
     table, own, skipped = _releases(table, how)
     own |= _recaptures(table, how, own)
@@ -264,7 +275,7 @@ def from_one(table: Table, how: How) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def from_two(
-    whole: Table, table: Table, other: Table, how: How
+    whole: Table, table: Table, other: Table, how: TagOptions
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the joined rows, and the releases and recoveries that are left out."""
     table, own, incomplete = _releases(table, how)

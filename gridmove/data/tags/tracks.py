@@ -29,7 +29,7 @@ _SCHEMA = Schema(
         "month": headers.MONTH,
         "day": headers.DAY,
         "day_of_year": headers.DAY_OF_YEAR,
-        "clock": ("time of day", "hora", "heure"),
+        "clock": headers.CLOCK,
         "hour": headers.HOUR,
         "minute": headers.MINUTE,
         "second": headers.SECOND,
@@ -60,7 +60,7 @@ _SCHEMA = Schema(
         "date": ("time", "time utc", "fecha"),
         "lon": headers.X,
         "lat": headers.Y,
-        "clock": ("time", "time utc", "time gmt"),
+        "clock": ("time", "time utc", "time gmt", "utc time", "gmt time"),
         "species": (*SPECIES, "individual-taxon-canonical-name"),
     },
     SPECIES_HINT,
@@ -163,6 +163,18 @@ def read_tracks(
     ------
     InputError
         If a column is absent, or a cell cannot be read or is ambiguous. The message names the rows.
+
+    Notes
+    -----
+    An error ellipse's semi-axes are taken as √2 standard deviations, as Argos gives them.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> days = ["2020-02-11", "2020-02-12", "2020-02-13"]
+    >>> rows = {"id": "A", "date": days, "lon": [170.2, 150.0, 170.9], "lat": 2.1}
+    >>> read_tracks(pd.DataFrame(rows | {"outlier": [0, 1, 0]})).table["lon"].tolist()
+    [170.2, 170.9]
     """
     options = Options(columns, where, dayfirst, timezone, decimal, encoding, sheet, crs)
     table = open_table(source, "tracks", _SCHEMA, options).select(where)
@@ -217,7 +229,7 @@ def read_tracks(
     order = kept[np.lexsort((middle[kept], track[kept]))]
     zero[order[np.diff(track[order], prepend=-1) > 0]] = False  # simulations start there
     fillers.doubt_zeros(table, zero & (reason == ""), x, y, "the fix")
-    table.note_unread()
+    fixes.doubt_unread(table, date)
     rows = table.with_others(own, table.headers.keys() - _KEPT)
     skipped = rows.loc[reason != "", ["row", "tag_id"]].assign(reason=reason[reason != ""])
     return Tracks(

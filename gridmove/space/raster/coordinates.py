@@ -54,6 +54,7 @@ def attribute(dataset: xr.Dataset, name: str, key: str) -> Any:
     return variable.attrs.get(key, variable.encoding.get(key, ""))
 
 
+@uninterrupted()
 def coordinates_of(dataset: xr.Dataset, name: str, named: Mapping[str, str]) -> xr.Dataset:
     """Return the coordinates along a variable's own dimensions: a staggered grid has others."""
     dims, found, planes = set(dataset.variables[name].dims), {}, {}
@@ -62,7 +63,7 @@ def coordinates_of(dataset: xr.Dataset, name: str, named: Mapping[str, str]) -> 
             continue
         if variable.ndim == 1:
             with suppress(UnreadableError):
-                found[key] = unpacked(variable)
+                found[key] = unpacked(variable).compute()
         elif variable.ndim == 2 and (
             key in named.values() or role_of(str(key), variable) in ("lon", "lat")
         ):
@@ -74,9 +75,7 @@ def coordinates_of(dataset: xr.Dataset, name: str, named: Mapping[str, str]) -> 
             else str(attribute(dataset, name, "coordinates")).split()
         )
         planes = {key: planes[key] for key in planes if key in own} or planes
-    if planes:
-        with uninterrupted():
-            planes = {key: unpacked(each).compute() for key, each in planes.items()}
+    planes = {key: unpacked(each).compute() for key, each in planes.items()}
     planes = planes or _between_rho_points(dataset, dims)
     flat = {key: _flattened(each) for key, each in planes.items()}
     nominal = any(role_of(str(key), each) in ("lon", "lat") for key, each in found.items())

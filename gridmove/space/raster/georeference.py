@@ -10,7 +10,7 @@ from gridmove._core.types import Floats
 from gridmove.errors import InputError
 from gridmove.space.projection import km_per_crs_unit
 from gridmove.space.raster.curvilinear import Curvilinear, east_and_north, unit_vectors
-from gridmove.space.raster.variables import Map
+from gridmove.space.raster.variables import SourceVariable
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -19,7 +19,7 @@ _KM = {"m": 1e-3, "meter": 1e-3, "metre": 1e-3, "km": 1.0, "kilometer": 1.0, "ki
 _CRS_KEYS = ("crs_wkt", "spatial_ref", "crs")
 
 
-def stated_crs(found: Map) -> Any:
+def stated_crs(found: SourceVariable) -> Any:
     """Return the projection or rotated pole that a variable or its file states, for pyproj."""
     import pyproj
 
@@ -40,7 +40,7 @@ def stated_crs(found: Map) -> Any:
     )
 
 
-def own_crs(found: Map) -> "CRS | None":
+def own_crs(found: SourceVariable) -> "CRS | None":
     """Return the projection or rotated pole of a variable's x and y, if it is known."""
     import pyproj
 
@@ -62,7 +62,7 @@ def km_per_unit(axis: xr.DataArray, crs: "CRS") -> float:
     return _KM[units.removesuffix("s")]
 
 
-def centres(found: Map) -> tuple[Floats, Floats] | None:
+def centres(found: SourceVariable) -> tuple[Floats, Floats] | None:
     """Return the longitude and latitude of every cell, by row and column, if they can be known."""
     if found.lonlat is not None:
         return found.lonlat
@@ -77,7 +77,9 @@ def centres(found: Map) -> tuple[Floats, Floats] | None:
     return None
 
 
-def headings(found: Map, crs: "CRS | None", rows: slice, columns: slice) -> dict[str, Floats]:
+def headings(
+    found: SourceVariable, crs: "CRS | None", rows: slice, columns: slice
+) -> dict[str, Floats]:
     """Return the eastward and northward parts of the source's "x" and "y", by row and column."""
     if crs is not None:
         x, y = (each[rows, columns] for each in _in_own_units(found, crs))
@@ -100,7 +102,7 @@ def headings(found: Map, crs: "CRS | None", rows: slice, columns: slice) -> dict
     return {"x": x, "y": -y if np.nansum(x[0] * y[1] - x[1] * y[0]) < 0 else y}
 
 
-def _in_own_units(found: Map, crs: "CRS") -> tuple[Floats, Floats]:
+def _in_own_units(found: SourceVariable, crs: "CRS") -> tuple[Floats, Floats]:
     x, y = (
         axis.to_numpy().astype(np.float64)
         * (1 if found.rotated else km_per_unit(axis, crs) / km_per_crs_unit(crs))

@@ -16,7 +16,7 @@ from gridmove.space.raster.choices import Choices
 from gridmove.space.raster.coordinates import UnreadableError
 from gridmove.space.raster.curvilinear import Curvilinear
 from gridmove.space.raster.sources import TableReader, list_sources, name_of
-from gridmove.space.raster.variables import Doubt, Map, check_found, map_names
+from gridmove.space.raster.variables import Doubt, SourceVariable, check_found, map_names
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -61,7 +61,7 @@ def read_mask(
                     if choices.variables is not None and name not in choices.variables:
                         continue
                     try:
-                        one = Map(dataset, name, choices)
+                        one = SourceVariable(dataset, name, choices)
                         mask, regridded = _mask(one, choices.crs, curved)
                         curved = curved or (mask if regridded else None)
                         _add(masks, name, mask)
@@ -117,7 +117,7 @@ def _common(masks: dict[str, Mask]) -> Mask:
     return first._replace(sea=sea)
 
 
-def _mask(found: Map, crs: Any, like: Mask | None) -> tuple[Mask, bool]:
+def _mask(found: SourceVariable, crs: Any, like: Mask | None) -> tuple[Mask, bool]:
     """Return a variable's cells, and whether they stand in for curved ones, as `like` does."""
     x, y = found.x, found.y
     known = found.projected and not found.rotated and georeference.own_crs(found)
@@ -185,7 +185,7 @@ def _short_of_the_poles(
     return edges[real], rows[real[:-1]]
 
 
-def _ever_filled(found: Map) -> np.ndarray:
+def _ever_filled(found: SourceVariable) -> np.ndarray:
     """Return where a field has a value at any time or depth, reading a little at a time."""
     filled = np.zeros([found.variable.sizes[dim] for dim in found.dims], dtype=bool)
     dims = sorted(found.other_dims, key=lambda dim: found.variable.sizes[dim])

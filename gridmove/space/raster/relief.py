@@ -7,10 +7,13 @@ import numpy as np
 from gridmove._core.types import Floats
 from gridmove.errors import InputError
 
-_UP = re.compile(r"elev|altitude|topo|relief|height_above|^(z|rose|height|gebco\w*)$")
+_UP = re.compile(
+    r"elev|altitude|topo|relief|height_above|^(z|rose|height|dem|dtm|srtm\w*|gebco\w*)$"
+)
 _EITHER = re.compile(r"bathy|depth")
 _SEA_FLOOR = re.compile(r"bathy|sea.floor|deptho\b|bottom.depth")
 _LENGTH = re.compile(r"|m|met(er|re)s?|ft|feet|fathoms?")
+_DEEP = 500
 _LEAST = 20  # a height of the sea's surface, or a score, has both signs too
 
 
@@ -23,6 +26,7 @@ def sea_sign(name: str, attrs: dict, values: Floats, given: str | None) -> int:
         return 1 if given == "down" else -1
     names = [str(x).lower() for x in (attrs.get("standard_name", ""), name, attrs.get("long_name"))]
     up, either = (any(form.search(each) for each in names) for form in (_UP, _EITHER))
+    up = up or (name == "Band1" and bool((values < -_DEEP).any()))  # as GDAL exports a relief
     units = str(attrs.get("units", "")).strip().lower()
     if not (up or either) or not _LENGTH.fullmatch(units) or "anom" in " ".join(names):
         return 0

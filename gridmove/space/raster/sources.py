@@ -17,6 +17,7 @@ from zipfile import BadZipFile
 import pandas as pd
 import xarray as xr
 
+from gridmove._core.memory import format_bytes
 from gridmove._core.signals import uninterrupted
 from gridmove.errors import InputError
 from gridmove.space.raster import dym
@@ -156,8 +157,7 @@ def _open(path: Path) -> Iterator[xr.Dataset]:
                 store = ZipStore(path, mode="r")
             elif name.endswith(".gz"):
                 store = Path(stack.enter_context(tempfile.TemporaryDirectory())) / path.stem
-                with gzip.open(path) as packed, store.open("wb") as plain:
-                    shutil.copyfileobj(packed, plain)
+                _unpack(path, store)
             with uninterrupted(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # of variables that may never be read
                 dataset = _OPENERS[form](store)
@@ -169,6 +169,21 @@ def _open(path: Path) -> Iterator[xr.Dataset]:
         if form == "NetCDF":
             _check_whole(store, dataset)
         yield dataset
+
+
+def _unpack(path: Path, target: Path) -> None:
+    """Unpack a gzip file, unless it is no NetCDF or is seen to be heading past the free disk."""
+    room, size = shutil.disk_usage(target.parent).free, path.stat().st_size
+    with path.open("rb") as raw, gzip.open(raw) as packed, target.open("wb") as plain:
+        while chunk := packed.read(1 << 24):
+            if not plain.tell() and chunk[:4] not in _STARTS:
+                raise ValueError("it unpacks to another format")
+            if (plain.tell() + len(chunk)) * max(size / raw.tell() / 2, 1) > room:
+                raise ValueError(
+                    f"it unpacks to more than the {format_bytes(room)} free in the temporary "
+                    "folder: unpack it elsewhere"
+                )
+            plain.write(chunk)
 
 
 def _check_whole(path: Path, dataset: xr.Dataset) -> None:

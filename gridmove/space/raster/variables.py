@@ -33,7 +33,7 @@ class Doubt(str):
     """A guess that may well be wrong, of which the user is warned."""
 
 
-class Map:
+class SourceVariable:
     """One variable, not yet read, with its axes.
 
     Attributes
