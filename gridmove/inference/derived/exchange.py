@@ -28,6 +28,7 @@ from gridmove.space.grid import Grid
 from gridmove.stats.uncertainty import Z95
 
 _NOTICED = 0.05  # the share of fish outside all regions from which rescaling gives a warning
+_VALUES_AT_ONCE = 500_000  # seasons times regions times states
 
 
 def movement(
@@ -56,13 +57,17 @@ def movement(
     fish = {month: _spread(grid, names, members, start, month) for month in sorted({*opening})}
     labels, group = np.unique(first if by_year else season, return_inverse=True)
     mean = np.eye(len(labels))[:, group] / np.bincount(group)[:, None]
-    strays = []
+    count = len(first) * members.size * scenario.mix.count // _VALUES_AT_ONCE + 1
+    parts, strays = np.array_split(np.arange(len(first)), min(count, len(first))), []
 
     def fractions(theta: Floats) -> Floats:
         mixed = {month: scenario.mix.spread(theta, own) for month, own in fish.items()}
-        spans = zip(opening, month_start(first), month_start(stop), strict=True)
-        moved = (by_cell(fit.model, scenario.carry(theta, mixed[m], *span)) for m, *span in spans)
-        ended = np.tensordot(mean, np.array([own @ members.T for own in moved]), 1)
+        ends = []
+        for j in parts:
+            own = np.array([mixed[opening[k]] for k in j])
+            moved = scenario.carry(theta, own, month_start(first[j]), month_start(stop[j]))
+            ends.append(by_cell(fit.model, moved) @ members.T)
+        ended = np.tensordot(mean, np.concatenate(ends), 1)
         found = ended.sum(axis=2, keepdims=True)
         strays.append(np.where(found < 1 - 1e-12, 1 - found, 0.0))
         return np.concatenate([ended, strays[-1]], axis=2) if keep else ended / found

@@ -16,6 +16,7 @@ from gridmove.propagation.chain import Chain
 from gridmove.propagation.lattice import Lattice
 
 _VALUES_AT_ONCE = 500_000  # rows times states in one stage
+_SLOTS_AT_ONCE = 60_000  # operators times slots in one chain
 
 
 def state_lattice(model: Model) -> Lattice:
@@ -63,25 +64,25 @@ class NaturalRates:
 
 
 class LayerChain(Chain):
-    """A model's chain in one layer, with an operator for each length state. Rates are per day.
+    """A model's chain, with an operator for each pair of layer and length. Rates are per day.
 
     Attributes
     ----------
     catch : numpy.ndarray
-        F per day, as (lengths, fleets, states). Without `deaths` there are no fleets.
+        F per day, as (operators, fleets, states). Without `deaths` there are no fleets.
     """
 
     def __init__(
         self,
         model: Model,
         theta: Floats,
-        layer: int,
+        layers: int | Ints,
         lengths: Floats,
         deaths: bool = True,
         sheds: bool = True,
         threads: int = 1,
     ) -> None:
-        lattice, layers = state_lattice(model), np.full(len(lengths), layer)
+        lattice, layers = state_lattice(model), np.full(len(lengths), layers)
         movement = MovementRates(model, lattice, layers, lengths)
         moves = movement.forward(theta)
         moves /= DAYS_PER_YEAR
@@ -163,19 +164,30 @@ def follow(
     threads: int = 1,
 ) -> Iterator[Stage]:
     """Move each row of `p`, in place, from its release until a time, and yield every stage."""
-    timeline = model.timeline
+    timeline, operators = model.timeline, 0
+    room = _SLOTS_AT_ONCE // (model.grid.sea.size * model.n_behaviours)
     first = timeline.holding(released)
     last = np.maximum(timeline.ending(until), first)
-    for layer in range(first.min(), last.max() + 1):
-        if not len(live := np.flatnonzero((first <= layer) & (layer <= last))):
+    # Preparing rates costs far more than computing them, so one chain serves many layers.
+    block: list[tuple[int, Ints, Ints, Floats]] = []
+    for layer in range(first.min(), (final := last.max()) + 1):
+        if len(live := np.flatnonzero((first <= layer) & (layer <= last))):
+            lengths = model.length_state(length[live], released[live], np.full(len(live), layer))
+            distinct, op = np.unique(lengths, return_inverse=True)
+            block.append((layer, live, op + operators, distinct))
+            operators += len(distinct)
+        if not block or (operators < room and layer < final):
             continue
-        lengths = model.length_state(length[live], released[live], np.full(len(live), layer))
-        distinct, op = np.unique(lengths, return_inverse=True)
-        chain = LayerChain(model, theta, layer, distinct, deaths, threads=threads)
-        start = np.maximum(released[live], timeline.start(layer))
-        end = np.clip(until[live], start, timeline.end(layer))
-        parts = min(len(live) * p.shape[1] // _VALUES_AT_ONCE + 1, len(live))
-        for j in np.array_split(np.argsort(op, kind="stable"), parts):
-            stage = Stage(chain, layer, live[j], p[live[j]], op[j], start[j], end[j])
-            yield stage
-            p[live[j]] = stage.after()
+        layers = np.concatenate([np.full(len(own), number) for number, *_, own in block])
+        lengths = np.concatenate([own for *_, own in block])
+        chain = LayerChain(model, theta, layers, lengths, deaths, threads=threads)
+        opens, closes = timeline.start(layers), timeline.end(layers)
+        for number, live, op, _ in block:
+            start = np.maximum(released[live], opens[op])
+            end = np.clip(until[live], start, closes[op])
+            parts = min(len(live) * p.shape[1] // _VALUES_AT_ONCE + 1, len(live))
+            for j in np.array_split(np.argsort(op, kind="stable"), parts):
+                stage = Stage(chain, number, live[j], p[live[j]], op[j], start[j], end[j])
+                yield stage
+                p[live[j]] = stage.after()
+        block, operators = [], 0

@@ -1,8 +1,9 @@
 """Untagged fish carried through time, layer by layer, on the fitted inputs or on others."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import pairwise
+from functools import cache
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from gridmove.inference.fit_like import FitLike
 from gridmove.inference.forecast.cycle import Series, changes, covers, read_cycle, source_times
 from gridmove.inference.forecast.layer_chain import NaturalRates, state_lattice
 from gridmove.inference.forecast.mix import StartMix
+from gridmove.likelihood.grid.plan import ranges
 from gridmove.model.lengths import LengthClasses
 from gridmove.model.model import Model
 from gridmove.model.rates.losses import LossRates, fleet_rates
@@ -25,6 +27,7 @@ from gridmove.propagation.chain import Chain
 from gridmove.space.grid import OUTSIDE
 
 _SPELLS_AT_ONCE = 12
+_SLOTS_AT_ONCE = 60_000  # slots times spells in one chain of `carry`
 _SLOTS_KEPT = 2_000_000  # slots times spells whose inputs stay prepared
 
 
@@ -114,39 +117,55 @@ class Scenario:
         sized = any(isinstance(x, LengthClasses) or getattr(x, "smooth", False) for x in forms)
         length = None if length is None else validation.number(length, "length", above=True)
         self.length = chosen_length(fit, length) if sized else None
-        self._kept: dict[tuple, Any] = {}
-        self._room = _SLOTS_KEPT
+        self._kept: dict[tuple[bytes, bytes], list[_Inputs]] = {}
+        self._room, self._edges = _SLOTS_KEPT, cache(self._find_edges)
 
     def spells(
         self, theta: Floats, start: float, stop: float, grows: bool = True
     ) -> Iterator[Spell]:
         """Yield the spells from one time to another. The next such call may overwrite them."""
         theta = theta[: len(self.model.names)]
-        if (start, stop) not in self._kept:
-            self._kept[start, stop] = self._edges(start, stop)
-        edges = self._kept[start, stop]
+        edges = self._edges(start, stop)
         # A few at a time, since the fish may all be gone before the inputs run out.
         for first in range(0, len(edges) - 1, _SPELLS_AT_ONCE):
-            key, own = (start, stop, grows, first), edges[first : first + _SPELLS_AT_ONCE + 1]
-            for part in self._covered(own):
-                if (inputs := self._kept.get((*key, part[0]))) is None:
-                    inputs = self._prepare(part[:-1], start if grows else None)
-                    self._room -= (len(part) - 1) * self._lattice.size
-                    if self._room > 0:
-                        self._kept[*key, part[0]] = inputs
-                spells = [x for some in inputs for x in self._spells(theta, part, some)]
+            for part in self._covered(edges[first : first + _SPELLS_AT_ONCE + 1]):
+                spells = []
+                for inputs in self._inputs(part[:-1], np.array(start if grows else np.inf)):
+                    chain, lost = self._chain(theta, inputs)
+                    for op, j in enumerate(inputs.spells):
+                        spells.append(Spell(part[j], part[j + 1], chain, op, lost(op)))
                 yield from sorted(spells, key=lambda spell: spell.start)
 
-    def carry(self, theta: Floats, fish: Floats, start: float, stop: float) -> Floats:
-        """Return the fish at a later time."""
-        for spell in self.spells(theta, start, stop):
-            fish = spell.advance(fish)
+    def carry(self, theta: Floats, fish: Floats, starts: Floats, stops: Floats) -> Floats:
+        """Return fish, as (periods, rows, states), at the end of each one's period."""
+        theta, fish = theta[: len(self.model.names)], np.array(fish)
+        edges = [self._edges(*span) for span in zip(starts, stops, strict=True)]
+        period, step = ranges(np.array([len(own) - 1 for own in edges]))
+        opens = np.concatenate([own[:-1] for own in edges])
+        years = (np.concatenate([own[1:] for own in edges]) - opens) / DAYS_PER_YEAR
+        room, rows = max(_SLOTS_AT_ONCE // self._lattice.size, 1), fish.shape[1]
+        for part in np.split(np.arange(len(opens)), range(room, len(opens), room)):
+            prepared = self._inputs(opens[part], starts[period[part]])
+            chains = [(part[x.spells], self._chain(theta, x)[0]) for x in prepared]
+            # The periods take their first spells together, then their second, and so on.
+            for k, (spells, chain) in product(np.unique(step[part]), chains):
+                if len(op := np.flatnonzero(step[spells] == k)):
+                    own, times = period[spells[op]], years[spells[op]].repeat(rows)
+                    fish[own] = chain.advance(fish[own], times, op.repeat(rows))
         return fish
+
+    def _inputs(self, times: Floats, released: Floats) -> list[_Inputs]:
+        if (inputs := self._kept.get(key := (times.tobytes(), released.tobytes()))) is None:
+            inputs = self._prepare(times, released)
+            self._room -= len(times) * self._lattice.size
+            if self._room > 0:
+                self._kept[key] = inputs
+        return inputs
 
     def _series(self) -> list[Series]:
         return [*self.fields, *([] if self._effort is None else [self._effort])]
 
-    def _edges(self, start: float, stop: float) -> Floats:
+    def _find_edges(self, start: float, stop: float) -> Floats:
         months = np.arange(month_holding(start), month_holding(stop) + 1)
         cuts = [changes(series, self.cycle, months) for series in self._series()]
         times = np.unique(np.concatenate([month_start(months), self.model.timeline.breaks, *cuts]))
@@ -158,32 +177,30 @@ class Scenario:
         cuts = [0, *(j for j in range(1, len(edges) - 1) if edges[j] in ends), len(edges) - 1]
         return [edges[a : b + 1] for a, b in pairwise(cuts)]
 
-    def _spells(self, theta: Floats, edges: Floats, inputs: _Inputs) -> Iterator[Spell]:
-        model, lattice, n = self.model, self._lattice, len(inputs.spells)
+    def _chain(self, theta: Floats, inputs: _Inputs) -> tuple[Chain, Callable[[int], Floats]]:
+        """Return a chain with an operator for each spell, and a function for their `losses`."""
+        lattice, n = self._lattice, len(inputs.spells)
         moves, sets = inputs.movement.forward(theta), inputs.movement.layer
-        losses = np.zeros((n, len(self.fates), len(lattice.slots)))
-        if self._exits.any():
-            losses[:, 0] = (moves[..., lattice.slots] * self._exits).sum(axis=1)[sets]
-        lost = np.zeros((n, lattice.size))
+        deaths = []
         if isinstance(self.mortality, float):
-            lost += self.mortality * lattice.occupied
+            deaths.append(np.tile(self.mortality * lattice.occupied, (n, 1)))
         elif inputs.natural:
-            lost += inputs.natural.forward(theta)
-        if self.mortality != "none":
-            losses[:, 1] = lost[:, lattice.slots]
+            deaths.append(inputs.natural.forward(theta))
         if inputs.fishing:
-            rows = inputs.fishing.forward(theta).rows.reshape(-1, n, lattice.size)
-            losses[:, 2:] = rows[..., lattice.slots].swapaxes(0, 1)
-            lost += rows.sum(axis=0)
-        chain = Chain(lattice, moves, sets, lost, switching=model.switching(theta))
-        for op, j in enumerate(inputs.spells):
-            yield Spell(edges[j], edges[j + 1], chain, op, losses[op])
+            deaths.extend(inputs.fishing.forward(theta).rows.reshape(-1, n, lattice.size))
 
-    def _prepare(self, times: Floats, released: float | None) -> list[_Inputs]:
-        """Prepare the spells that open at these times, for fish that grow since their release."""
+        def losses(op: int) -> Floats:
+            left = (moves[sets[op]][:, lattice.slots] * self._exits).sum(axis=0)
+            return np.array([left, *(own[op, lattice.slots] for own in deaths)])
+
+        lost = np.sum(deaths, axis=0) if deaths else None
+        return Chain(lattice, moves, sets, lost, switching=self.model.switching(theta)), losses
+
+    def _prepare(self, times: Floats, released: Floats) -> list[_Inputs]:
+        """Prepare the spells that open at these times, for fish that grow since any release."""
         model, lengths = self.model, np.full(len(times), self.length or 50.0)
-        if released is not None and self.length is not None:
-            lengths = model.length_state(lengths, np.array(released), model.timeline.holding(times))
+        if self.length is not None and np.isfinite(released).all():
+            lengths = model.length_state(lengths, released, model.timeline.holding(times))
         fields = [model.field(name) for name in model.field_names]
         rows = np.zeros((len(times), len(fields)), dtype=np.int64)
         for field in self.fields:
@@ -191,7 +208,8 @@ class Scenario:
             rows[:, model.field_names.index(field.name)] = field.index_at(when)
         fished = times
         if self._effort is not None:
-            fished = source_times(self._effort, self.cycle, times, "The effort")
+            assert model.mortality is not None
+            fished = source_times(self._effort, self.cycle, times, f"The {model.mortality.amount}")
         plain = np.all([fished == times, *(covers(field, times) for field in self.fields)], axis=0)
         rows[plain] = -1
         inputs, (distinct, group) = [], np.unique(rows, axis=0, return_inverse=True)

@@ -15,6 +15,7 @@ from gridmove.inference.forecast.layer_chain import NaturalRates, state_lattice
 from gridmove.inference.forecast.mix import StartMix
 from gridmove.inference.result import Fit
 from gridmove.likelihood.observations.sorted_tags import SortedTags
+from gridmove.model.density import EVERY_FLEET
 from gridmove.model.lengths import LengthClasses
 from gridmove.model.rates.movement import MovementRates
 from gridmove.model.rates.predictor import Predictor
@@ -53,6 +54,11 @@ class TagLosses:
             raise InputError(
                 "This fit is of movement only, so it has no natural mortality. Give M=, per year, "
                 "and tag_loss= and shedding= unless they are 0."
+            )
+        if self.fit.model.mortality and self.fit.model.mortality.catch_lengths:
+            raise InputError(
+                "A fit with catch_lengths has a density for each length, and petersen has one for "
+                "all. Use gm.population.abundance(fit), or fit without catch_lengths."
             )
         for name, value, high in (
             ("M", self.natural, 1000),
@@ -137,9 +143,13 @@ class TagLosses:
         logs = np.zeros((len(model.mortality.fleets), len(both), lattice.size))
         for j, own in enumerate(logs):
             own += self.log_curve(theta, 1 + j, both)[:, None]
-            if terms := catchability.get(j):
-                terms.set(theta)
-                terms.add(slice(0, len(both)), own)
+        for fleet, terms in catchability.items():
+            terms.set(theta)
+            terms.add(slice(0, len(both)), effect := np.zeros(logs.shape[1:]))
+            if fleet == EVERY_FLEET:  # density divides the catch
+                logs[: len(model.mortality.fishing.fleets)] -= effect
+            else:
+                logs[fleet] += effect
         logs = logs[..., lattice.slots.reshape(model.n_behaviours, -1)]
         seen = np.exp(logs - logs[:, -1:].max(axis=2, keepdims=True))
         seen = seen[:, :-1] / (StartMix(model, "steady").shares(theta) @ seen[:, -1:])[:, :, None]
