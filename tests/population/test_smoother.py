@@ -21,12 +21,14 @@ FIELD = {"log_scale": -1.0, "log_delta": -1.0, "logit_rho": 1.0}
 HELD = {**FIELD, "log_error[A]": -3.0, "log_error[B]": -3.0}
 
 
-def case(seed, solver=None):
+def case(seed, learnt=0):
     rng = np.random.default_rng(seed)
     seen = rng.random((2, 5, GRID.n_cells)) < 0.35
     seen[:, 2], seen[:, :, 3], seen[:, 1, 0] = False, False, True
     y = rng.normal(5, 1, seen.sum())
-    return StateSpace(GRID, 5, np.nonzero(seen), y, np.full((len(y), 1), 0.2), solver), seen
+    more = rng.normal(0, 0.5, (len(y), learnt))
+    errors = np.column_stack([np.full(len(y), 0.2), more])
+    return StateSpace(GRID, 5, np.nonzero(seen), y, errors, learnt=more), seen, more @ more.T
 
 
 def dense(values, seen):
@@ -41,12 +43,13 @@ def dense(values, seen):
 
 @settings(max_examples=4, deadline=None, derandomize=True)
 @given(seed=st.integers(0, 999))
-def test_the_marginal_likelihood_and_its_gradient_match_a_dense_calculation(seed):
-    model, seen = case(seed)
+@pytest.mark.parametrize("learnt", [0, 3])
+def test_the_marginal_likelihood_and_its_gradient_match_a_dense_calculation(learnt, seed):
+    model, seen, shared = case(seed, learnt)
 
     def nll(values):
         field, at, noise = dense(values, seen)
-        covariance = field[np.ix_(at, at)] + np.diag(noise)
+        covariance = field[np.ix_(at, at)] + np.diag(noise) + shared
         weights, y = np.linalg.inv(covariance).sum(0), model.y + noise / 2
         density = stats.multivariate_normal.logpdf(y - weights @ y / weights.sum(), cov=covariance)
         return -density - np.log(2 * np.pi / weights.sum()) / 2
@@ -57,15 +60,19 @@ def test_the_marginal_likelihood_and_its_gradient_match_a_dense_calculation(seed
     np.testing.assert_allclose(gradient, differences(nll, values), rtol=1e-5, atol=1e-6)
 
 
-def test_the_maps_and_their_errors_match_dense_kriging():
-    (model, seen), values = case(1), np.array([0.2, -1, 1, -0.5, -1])
+@pytest.mark.parametrize("learnt", [0, 3])
+def test_the_maps_and_their_errors_match_dense_kriging(learnt):
+    (model, seen, shared), values = case(1, learnt), np.array([0.2, -1, 1, -0.5, -1])
     field, at, noise = dense(values, seen)
     field = field + 1e6  # the flat prior on the mean
-    gain = np.linalg.solve(field[np.ix_(at, at)] + np.diag(noise), field[at]).T
+    gain = np.linalg.solve(field[np.ix_(at, at)] + np.diag(noise) + shared, field[at]).T
     mean, errors = model.sample(values, 20_000, np.random.default_rng(0))
     np.testing.assert_allclose(mean.ravel(), gain @ (model.y + noise / 2), atol=1e-4)
     expected = field - gain @ field[at] + 0.2**2
     np.testing.assert_allclose(np.cov(errors.reshape(len(field), -1)), expected, atol=0.04)
+    weights = np.linalg.inv(field[np.ix_(at, at)] - 1e6 + np.diag(noise) + shared).sum(axis=0)
+    level = weights @ (model.y + noise / 2) / weights.sum(), np.sqrt(1 / weights.sum() + 0.2**2)
+    assert model.level(values) == pytest.approx(level)
 
 
 def test_hyperparameters_and_their_errors_are_those_of_the_marginal_likelihood():
@@ -148,15 +155,50 @@ def test_totals_show_what_was_not_observed_and_the_doubt_in_the_tag_fit():
     np.testing.assert_allclose(unsure.totals["log_se"], 0.3, rtol=0.15)
 
 
+def test_a_surface_of_catchability_that_the_tags_leave_open_does_not_rule_the_total():
+    plain, table = fishery()
+    mortality = replace(plain.model.mortality, catchability={"A": gm.Surface(4)})
+    model = replace(plain.model, mortality=mortality)
+    wrong = dict.fromkeys((name for name in model.names if "surface" in name), 2.0)
+    fit = held_fit(model, plain.estimate.to_dict() | wrong)
+    covariance = fit.covariance + np.diag(9.0 * fit.estimate.index.isin(list(wrong)))
+    fit = replace(fit, covariance=covariance, robust_covariance=covariance)
+    catch = read_catch(table[table["fleet"] == "A"], model.grid, units="t")
+    assert baranov(fit, catch)["biomass"].mean() > 2000
+    held = {"log_scale": -3, "log_delta": -1, "logit_rho": 1, "log_error[A]": -3}
+    total = smooth_biomass(fit, catch, fixed=held, draws=200).average().iloc[0]
+    assert total["lower"] < 20_000 < total["upper"] < 1.5 * total["lower"]
+
+
+def test_the_months_mean_is_right_when_fish_recruit_steadily():
+    fit, table = fishery()
+    # Recruits keep 1,000 t in each cell, so the catch is F times that.
+    table["catch"] = (
+        1000 * np.exp(table["fleet"].map({"A": -2.0, "B": -3.0})) * table["effort"] / 6.25
+    )
+    catch = read_catch(table, fit.model.grid, units="t")
+    np.testing.assert_allclose(
+        baranov(fit, catch, timing="mean")["biomass"].to_series().dropna(), 1000
+    )
+    options = {"fixed": HELD, "draws": 200, "regions": {"fished": (0, 0, 10, 10)}}
+    mean, start = (smooth_biomass(fit, catch, timing=x, **options) for x in ("mean", "start"))
+    assert mean.average()["estimate"].item() == pytest.approx(16_000, rel=0.015)
+    assert start.average()["estimate"].item() > 1.05 * 16_000
+    assert "the mean of each month" in repr(mean) and "recruit steadily" in repr(start)
+
+
 def test_bad_input_is_refused_by_name():
     fit, table = fishery()
     grid = fit.model.grid
     catch = read_catch(table, grid, units="t")
     moving = held_fit(replace(fit.model, mortality=None), {"log_diffusion": 2.0})
+    of_catch = replace(fit, model=replace(fit.model, mortality=gm.Mortality.from_catch(catch)))
     covariance = fit.covariance.copy()
     covariance.loc["log_q[A]", "log_q[A]"] = np.nan
     for words, arguments, keywords in (
         ("movement only", (moving, catch), {}),
+        ("use gm.population.abundance", (of_catch, catch), {}),
+        ("timing is", (fit, catch), {"timing": "end"}),
         ("read_catch", (fit, fit.model.mortality.effort), {}),
         ("another grid", (fit, read_catch(table, square(6), units="t")), {}),
         ("read in 't'", (fit, catch), {"units": "fish"}),

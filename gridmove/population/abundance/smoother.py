@@ -29,6 +29,7 @@ class StateSpace:
 
     The hyperparameters are the log of the field's scale, log delta, logit rho, and the log of each
     fleet's error. The mean has a flat prior. `errors` is as `fit_errors` returns it for `y`.
+    `learnt` holds patterns of such error, which are estimated with the field and taken out of it.
     """
 
     def __init__(
@@ -39,7 +40,9 @@ class StateSpace:
         y: Floats,
         errors: Floats,
         solver: str | None = None,
+        learnt: Floats | None = None,
     ) -> None:
+        self._design = np.column_stack([np.ones(len(y)), *([] if learnt is None else [learnt])])
         self.fleet, month, cell = places
         self.y, self.errors, self.shape = y, errors, (n_months, grid.n_cells)
         # Fleets in one cell and month act through their weighted mean.
@@ -71,38 +74,48 @@ class StateSpace:
         weights = self._noise[self._site] / variance
         self._pool = sparse.csr_array((weights, (self._site, np.arange(len(weights)))))
         self._shifted = self.y + variance / 2
-        self._pooled = self._pool @ self._shifted
         self._recursion = Recursion(
             self._stationary, self.rho, self._starts, self._among, self._noise
         )
-        self._ones = self._recursion.solve(np.ones((len(self.cell), 1)))[:, 0]
+        self._weighed, self._weighed_sites = self._solve(self._design)
+        prior = np.diag(np.arange(self._design.shape[1]) > 0)
+        self._root_precision = linalg.cholesky(self._design.T @ self._weighed + prior)
+        self._spread = linalg.inv(self._root_precision)  # a root of the coefficients' covariance
         self._settled = values.copy()
 
-    def _weights(self, data: Floats) -> tuple[Floats, Floats]:
-        """Return each column's estimated mean, and the inverse covariance times its residuals."""
-        mean = self._ones @ data / self._ones.sum()
-        return mean, self._recursion.solve(data - mean)
+    def _solve(self, data: Floats) -> tuple[Floats, Floats]:
+        """Return the inverse covariance times columns of observations, and its sums by site."""
+        pooled = self._pool @ data
+        solved = self._recursion.solve(pooled)
+        return (data - pooled[self._site]) / self._variance[:, None] + self._pool.T @ solved, solved
+
+    def _coefficients(self, data: Floats) -> Floats:
+        """Return the estimated mean and learnt errors, for each column of observations."""
+        return self._spread @ (self._spread.T @ (self._weighed.T @ data))
 
     def level(self, values: Floats) -> tuple[float, float]:
         """Return the mean of log density and its standard error, with that of the tag fit."""
         self._settle(values)
-        weights = self._ones / self._ones.sum()
-        variance = 1 / self._ones.sum() + ((weights @ (self._pool @ self.errors)) ** 2).sum()
-        return float(weights @ self._pooled), math.sqrt(variance)
+        weights = self._weighed @ self._spread @ self._spread[0]
+        variance = (self._spread[0] ** 2).sum() - ((weights @ self._design[:, 1:]) ** 2).sum()
+        variance += ((weights @ self.errors) ** 2).sum()
+        return float(weights @ self._shifted), math.sqrt(variance)
 
     def value_and_gradient(self, values: Floats) -> tuple[float, Floats]:
         """Return the negative log of the marginal likelihood, and its gradient."""
         self._settle(values)
-        noise, variance, information = self._noise, self._variance, self._ones.sum()
-        mean, weights = self._weights(self._pooled[:, None])
-        alpha, beta = weights[:, 0], self._ones / math.sqrt(information)
-        within = (self._shifted - self._pooled[self._site]) ** 2 / variance + np.log(variance)
-        value = self._recursion.logdet + alpha @ (self._pooled - mean) + math.log(information)
-        value += within.sum() - np.log(noise).sum() + (len(self.y) - 1) * math.log(2 * math.pi)
+        noise, variance = self._noise, self._variance
+        coefficients = self._coefficients(self._shifted)
+        residuals = self._shifted - self._design @ coefficients
+        weighed, alpha = (x[:, 0] for x in self._solve(residuals[:, None]))
+        value = self._recursion.logdet + np.log(variance).sum() - np.log(noise).sum()
+        value += residuals @ weighed + coefficients[1:] @ coefficients[1:]
+        value += 2 * np.log(self._root_precision.diagonal()).sum()
+        value += (len(self.y) - 1) * math.log(2 * math.pi)
 
         d_stationary, d_log_rho, d_noise = self._recursion.logdet_gradient()
         correlation = self.rho**self._lags
-        for vector in (alpha, beta):
+        for vector in (alpha, *(self._weighed_sites @ self._spread).T):
             table = np.zeros((self.shape[0], len(self._seen)))
             table[self.month, self._among] = vector
             d_stationary -= table.T @ correlation @ table
@@ -113,8 +126,8 @@ class StateSpace:
             -self.delta * self.scale**2 * np.vdot(d_stationary, squared) / 2,
             d_log_rho * (1 - self.rho) / 2,
         ]
-        miss = self._shifted - (self._pooled - noise * alpha)[self._site]
-        doubt = (noise - noise**2 * (d_noise - beta**2))[self._site]
+        miss, doubt = variance * weighed, (noise - noise**2 * d_noise)[self._site]
+        doubt += variance**2 * ((self._weighed @ self._spread) ** 2).sum(axis=1)
         by_fleet = np.bincount(self.fleet, 1 - (miss**2 + doubt) / variance + miss)
         self._last = alpha, squared, miss
         return float(value) / 2, np.r_[gradient, by_fleet]
@@ -135,9 +148,7 @@ class StateSpace:
         # A fleet's error also shifts its mean.
         means = np.hstack([0 * of_field, self._variance[:, None] * own])
         both = np.hstack([spreads, means])
-        pooled = self._pool @ both
-        within = both - pooled[self._site]
-        inner = within.T @ (within / self._variance[:, None]) + pooled.T @ self._weights(pooled)[1]
+        inner = both.T @ (self._solve(both)[0] - self._weighed @ self._coefficients(both))
         size = spreads.shape[1]
         return inner[:size, :size] + inner[size:, size:]
 
@@ -150,13 +161,14 @@ class StateSpace:
         mock = self.scale * self._factor.solve(mixed).reshape(cells, months, n).swapaxes(0, 1)
         for month in range(1, months):
             mock[month] = self.rho * mock[month - 1] + math.sqrt(1 - self.rho**2) * mock[month]
-        data = np.sqrt(self._noise)[:, None] * random.standard_normal((len(self.cell), n))
-        data += self._pool @ self.errors @ random.standard_normal((self.errors.shape[1], n))
-        data += mock[self.month, self.cell]
-        mean, weights = self._weights(np.column_stack([self._pooled, data]))
+        data = np.sqrt(self._variance)[:, None] * random.standard_normal((len(self.y), n))
+        data += self.errors @ random.standard_normal((self.errors.shape[1], n))
+        data = np.column_stack([self._shifted, data + mock[self.month, self.cell][self._site]])
+        coefficients = self._coefficients(data)
+        weights = self._recursion.solve(self._pool @ (data - self._design @ coefficients))
         table = np.zeros((months, len(self._seen), n + 1))
         table[self.month, self._among] = self.scale**2 * weights
-        fields = mean + self._columns @ np.tensordot(self.rho**self._lags, table, 1)
+        fields = coefficients[0] + self._columns @ np.tensordot(self.rho**self._lags, table, 1)
         return fields[..., 0], fields[..., 1:] - mock
 
 
@@ -180,6 +192,10 @@ def smooth_biomass(
     Log biomass per unit of area is a mean plus an AR(1) process, whose innovations have precision
     ``(Q0 + delta I) / (scale**2 * (1 - rho**2))``. Q0 is the Laplacian of neighbouring sea cells.
     Each fleet observes it with a log-normal error of its own size.
+
+    Where few tags went, a penalised term of catchability, such as a `Surface`, is little more than
+    its prior, and catch over F can be wrong by orders of magnitude. So the errors of such terms are
+    estimated with the field, with the tag fit's covariance as their prior.
 
     Parameters
     ----------
@@ -234,8 +250,14 @@ def smooth_biomass(
             f"Only {len(y)} cell-months have both catch and effort, too few to estimate "
             f"{', '.join(free)}. Give at least {_FEWEST * len(free)}, or hold some with fixed=."
         )
+    assert fit.model.mortality is not None
+    terms = fit.model.mortality.terms
+    smooth = [name for _, term, names in terms if term.penalty() is not None for name in names]
     errors = fit_errors(fit, equation.log_biomass, chosen_robust(fit, robust))
-    model = StateSpace(grid, n_months, (fleet, equation.month, equation.cell), y, errors, solver)
+    # A robust covariance from few releases has chance correlations, which would pin the level down.
+    learnt = fit_errors(fit, equation.log_biomass, False, smooth) if smooth else None
+    places = fleet, equation.month, equation.cell
+    model = StateSpace(grid, n_months, places, y, errors, solver, learnt)
     found = Hyperparameters(model.value_and_gradient, start, fixed, model.information)
 
     observed, notes = np.zeros(model.shape, dtype=bool), []

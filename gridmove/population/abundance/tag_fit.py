@@ -1,7 +1,7 @@
 """What the biomass estimators ask of a tag fit and a catch table."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference.result import Fit
 
 _STEP = 1e-3  # in standard errors
+_NONE = 1e-12  # an eigenvalue of a correlation matrix that is only rounding
 
 
 def check_inputs(fit: Fit, catch: Catch, units: str | None) -> None:
@@ -76,8 +77,16 @@ def chosen_robust(fit: Fit, robust: bool | None) -> bool:
     return bool(robust)
 
 
-def fit_errors(fit: Fit, function: Callable[[Floats], Floats], robust: bool) -> Floats:
-    """Return J, for which J J' is the covariance that the fit gives to a vector of logarithms."""
+def fit_errors(
+    fit: Fit,
+    function: Callable[[Floats], Floats],
+    robust: bool,
+    names: Sequence[str] | None = None,
+) -> Floats:
+    """Return J, for which J J' is the covariance that the fit gives to a vector of logarithms.
+
+    With `names`, it is only the part that goes with the errors of those parameters.
+    """
     covariance = (fit.robust_covariance if robust else fit.covariance).to_numpy()
     se, estimate = np.sqrt(np.diag(covariance)), fit.estimate.to_numpy()
     if np.isnan(se).sum() > len(fit.undetermined):
@@ -94,10 +103,13 @@ def fit_errors(fit: Fit, function: Callable[[Floats], Floats], robust: bool) -> 
                 "fewer terms or pooled fleets, or hold it at a known value with fixed=."
             )
     known = np.flatnonzero(se > 0)
-    sizes, ways = np.linalg.eigh(covariance[np.ix_(known, known)] / se[known] / se[known, None])
-    errors = np.empty((len(centre), len(known)))
-    for j, shift in enumerate((se[known, None] * ways * np.sqrt(np.maximum(sizes, 0))).T):
+    correlation = covariance[np.ix_(known, known)] / se[known] / se[known, None]
+    named = fit.estimate.index[known].isin(fit.estimate.index if names is None else names)
+    sizes, ways = np.linalg.eigh(correlation[np.ix_(named, named)])
+    shifts = correlation[:, named] @ ways[:, sizes > _NONE] / np.sqrt(sizes[sizes > _NONE])
+    errors = np.empty((len(centre), shifts.shape[1]))
+    for j, shift in enumerate(shifts.T):
         moved = estimate.copy()
-        moved[known] += _STEP * shift
+        moved[known] += _STEP * se[known] * shift
         errors[:, j] = (function(moved) - centre) / _STEP
     return errors
