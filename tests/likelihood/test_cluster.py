@@ -2,6 +2,7 @@
 
 import os
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import gridmove as gm
 from gridmove.likelihood.grid.cluster import ClusterEngine
 from gridmove.propagation.schedule import share_out
 from tests.likelihood import test_options, test_tracks
+from tests.likelihood.scores import test_schooling
 from tests.studies import quietly, small_fit, small_model, small_tags, study
 
 
@@ -31,6 +33,54 @@ def test_value_and_gradient_match_the_local_ones(client):
         ours, theirs = local.value_and_gradient(x), spread.value_and_gradient(x)
         assert theirs[0] == spread.value(x) == pytest.approx(ours[0], rel=1e-12)
         np.testing.assert_allclose(theirs[1], ours[1], rtol=1e-12, atol=1e-12)
+
+
+def rich_study(behaviours):
+    """Return a model, tags and a track with behaviours, schools, lengths and reporting."""
+    moods = gm.Behaviours(behaviours)
+    model = test_options.model_with(
+        {"schooling": gm.Schooling(), "diffusion": moods, "max_years": 0.3},
+        growth=test_options.GROWTH,
+        natural=test_options.CLASSES,
+        catchability=moods,
+        reporting={"NOA": 0.5, "OBJ": {"a": gm.Estimated(0.6), "b": 0.8}},
+        reporting_by=["fleet", "programme"],
+    )
+    model = replace(model, advection=gm.Currents("uo", "vo", by=moods))
+    track = test_tracks.track(fleet="OBJ", release_length=50)
+    return model, gm.read_tags(test_schooling.clumped()), track
+
+
+@pytest.mark.parametrize("behaviours", [3, 4])
+def test_behaviours_and_schools_with_lengths_keep_each_release_on_one_worker(client, behaviours):
+    local, spread = (
+        quietly(gm.Objective, *rich_study(behaviours), client=c) for c in (None, client)
+    )
+    x = np.array(list(test_schooling.point(local).values()))
+    ours, theirs = local.evaluate(x, True), spread.evaluate(x, True)
+    assert sorted(spread.term_cluster) == sorted(set(local.term_cluster))
+    expected = np.bincount(local.term_cluster, ours.terms)
+    np.testing.assert_allclose(theirs.terms, expected[spread.term_cluster], rtol=1e-9)
+    np.testing.assert_allclose(theirs.gradient, ours.gradient, rtol=1e-6, atol=1e-7)
+
+
+def test_data_are_sent_again_if_a_worker_dies_as_they_go_out(client, monkeypatch):
+    scatter, faults = client.scatter, [OSError("Timed out trying to connect"), KeyError("worker")]
+
+    def failing(*arguments, **keywords):
+        if faults:
+            raise faults.pop()
+        return scatter(*arguments, **keywords)
+
+    monkeypatch.setattr(client, "scatter", failing)
+    monkeypatch.setattr("gridmove.likelihood.grid.cluster._PAUSE_SECONDS", 0)
+    data = small_model(), small_tags()
+    local, spread = (quietly(gm.Objective, *data, client=c) for c in (None, client))
+    assert not faults
+    assert spread.value(local.start) == pytest.approx(local.value(local.start), rel=1e-12)
+    faults += [OSError("Connection refused")] * 4
+    with pytest.raises(ConnectionError, match=r"4 times.*Connection refused"):
+        quietly(gm.Objective, *data, client=client)
 
 
 def test_data_go_out_once_though_dask_drops_spare_copies(client):

@@ -1,6 +1,7 @@
 """The grid likelihood spread over the workers of a Dask cluster, which does all the scheduling."""
 
 import threading
+import time
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -16,6 +17,7 @@ from gridmove.stats.optimise import Evaluation
 
 _WAIT_SECONDS = 600  # for a worker, as a batch system may be slow to start one
 _ATTEMPTS = 4
+_PAUSE_SECONDS = 0.5  # after the first failure to send, and doubled after each other
 _INSTALL = 'Install gridmove\'s cluster extra (pip install ".[cluster]" in its folder).'
 
 
@@ -134,17 +136,25 @@ class ClusterEngine:
 
     def _ask(self, *point: Any) -> list[Any]:
         n = len(self._workers)
-        for _ in range(_ATTEMPTS):
+        last: BaseException | None = None
+        for attempt in range(_ATTEMPTS):
             try:
                 if not self._kept:
                     self._send()
+            except (OSError, RuntimeError, KeyError, CancelledError) as error:
+                # Dask raises any of these for a worker that has died but is still on its list.
+                last = error
+                time.sleep(_PAUSE_SECONDS * 2**attempt)
+                continue
+            try:
                 futures = [
                     self._submit(j, _run, self._kept[j], (j, n), self._threads or threads, *point)
                     for j, (_, threads) in enumerate(self._workers)
                 ]
                 return [future.result() for future in futures]
-            except CancelledError:  # the data were lost with a worker
-                self._kept = []
+            except CancelledError as error:  # the data were lost with a worker
+                self._kept, last = [], error
         raise ConnectionError(
-            f"The cluster lost its work {_ATTEMPTS} times. Check its workers' logs and memory."
-        )
+            f"The cluster lost its work {_ATTEMPTS} times, last with {last!r}. Check its workers' "
+            "logs and memory."
+        ) from last
