@@ -2,8 +2,6 @@
 
 import ctypes
 import importlib.util
-import os
-import shutil
 import sys
 from pathlib import Path
 
@@ -13,45 +11,20 @@ from scipy import sparse, stats
 from scipy.linalg import expm
 
 import gridmove as gm
-from gridmove.propagation.cpu.uniformization import measure_operators
-from gridmove.propagation.cuda.device import Device, source
-from gridmove.propagation.cuda.propagator import Cuda
-from gridmove.propagation.schedule import Rates
-from tests.likelihood import test_extended, test_far_tail, test_options, test_tracks
+from gridmove.propagation.cuda.device import source
+from tests.likelihood import (
+    test_cluster,
+    test_extended,
+    test_far_tail,
+    test_layers,
+    test_options,
+    test_tracks,
+)
+from tests.likelihood.scores import test_schooling
+from tests.propagation.cuda.conftest import missing
 from tests.propagation.cuda.stand_in import CuPy, signatures
-from tests.propagation.dense import SCORE, random_problem
 from tests.propagation.test_multiply import random_generator
-from tests.propagation.test_schedules import check_a_held_tree, run
 from tests.studies import ADMOVE, CASES, SMALL, build, quietly, small_model, small_tags
-
-
-def missing(reason):
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-
-
-@pytest.fixture
-def stand_in(monkeypatch):
-    if not shutil.which("g++"):
-        missing("g++ is needed to run the CUDA source on the CPU")
-
-    def install(**keywords):
-        monkeypatch.setitem(sys.modules, "cupy", CuPy(**keywords))
-        return sys.modules["cupy"]
-
-    return install
-
-
-def has_gpu():
-    try:
-        return bool(Device())
-    except gm.InputError:
-        return False
-
-
-@pytest.fixture(params=["stand-in", *["real"] * has_gpu()])
-def gpu(request):
-    if request.param == "stand-in":
-        request.getfixturevalue("stand_in")()
 
 
 def check_against_cpu(cpu, x):
@@ -101,22 +74,19 @@ def test_the_far_tail(gpu, east, log_d):
     test_far_tail.check(gm.Objective(cpu.model, cpu.tags, backend="cupy"), east, 1, 40, log_d)
 
 
-@pytest.mark.parametrize(("wraps", "behaviours"), [(False, 1), (True, 1), (False, 2), (True, 4)])
-def test_every_kind_of_probe(gpu, wraps, behaviours):
-    lattice, _, plan, rates = random_problem(1, wraps=wraps, behaviours=behaviours)
-    gradient, (log_sums, expected) = Rates(*map(np.zeros_like, rates)), run(lattice, plan, rates)
-    found = Cuda(lattice, plan).evaluate(
-        rates, measure_operators(lattice, plan, rates, 1), SCORE, gradient
-    )
-    np.testing.assert_allclose(found, log_sums, atol=1e-8)
-    for ours, theirs in zip(gradient, expected, strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-7)
+@pytest.mark.parametrize(("count", "weekly"), [(2, True), (3, False), (4, False)])
+def test_behaviours_with_schools_lengths_reporting_and_a_track(gpu, monkeypatch, count, weekly):
+    if weekly:
+        test_layers.cut_weekly(monkeypatch)
+    cpu = quietly(gm.Objective, *test_cluster.rich_study(count), threads=1)
+    check_against_cpu(cpu, test_schooling.point(cpu))
 
 
-@pytest.mark.parametrize("room", [False, True])
-def test_a_held_tree(gpu, room, monkeypatch):
-    monkeypatch.setattr("gridmove.propagation.cuda.propagator._Batches.is_small", lambda *_: room)
-    check_a_held_tree(Cuda)
+def test_a_track_whose_fixes_are_far_out_in_the_tail(gpu):
+    grid = gm.Grid.from_bounds(lon=(-0.5, 19.5), lat=(-0.5, 0.5), step=1, land=None, metric="flat")
+    fixes = [(f"2020-01-0{day}", lon, 0, 0.01, 0.01) for day, lon in ((1, 5), (2, 15), (3, 5))]
+    for log_d in (1.0, -250 / 3):
+        check_against_cpu(gm.Objective(gm.Model(grid), None, test_tracks.track(fixes)), [log_d])
 
 
 @pytest.mark.parametrize("method", ["krylov", "uniformization"])
@@ -140,31 +110,49 @@ def test_a_fit_opens_without_a_gpu(stand_in, monkeypatch, tmp_path):
     np.testing.assert_allclose(fit.parameters, again.parameters, rtol=1e-5)
 
 
+def test_the_order_of_the_threads_does_not_matter_where_trees_branch(stand_in):
+    results = []
+    for way in (False, True):
+        stand_in(reversed_threads=way)
+        objective = quietly(gm.Objective, *test_cluster.rich_study(2), backend="cupy")
+        results.append(np.append(*objective.value_and_gradient(objective.start)).tobytes())
+    assert results[0] == results[1]
+
+
 def evaluate_on(device):
     data = small_model(), small_tags(), test_tracks.track()
-    result = quietly(gm.Objective, *data, backend="cupy").value_and_gradient(test_tracks.PARAMS)
-    return np.append(*result), device
+    objective = quietly(gm.Objective, *data, backend="cupy")
+    device.counts.clear()
+    return np.append(*objective.value_and_gradient(test_tracks.PARAMS)), device.counts, objective
 
 
-def test_the_order_of_the_threads_does_not_matter(stand_in):
-    results = [evaluate_on(stand_in(reversed_threads=way))[0] for way in (False, True)]
-    assert results[0].tobytes() == results[1].tobytes()
+def test_an_evaluation_takes_few_calls_and_leaves_the_schedule_on_the_device(stand_in):
+    _, counts, objective = evaluate_on(stand_in())
+    first = counts.copy()
+    objective.value_and_gradient(test_tracks.PARAMS)
+    again = counts - first
+    assert again["launches"] <= 12 and again["downloads"] <= 4 and again["uploads"] <= 8
+    assert again["uploads"] == first["uploads"] - 1
 
 
-def test_batches_shrink_to_the_memory(stand_in):
-    (whole, roomy), (pieces, tight) = (evaluate_on(stand_in(memory=m)) for m in (2**31, 700_000))
+def test_batches_shrink_to_the_memory_that_is_left(stand_in):
+    device = stand_in()
+    whole, counts, objective = evaluate_on(device)
+    launches, device.memory = counts["launches"], 400_000
+    pieces = np.append(*objective.value_and_gradient(test_tracks.PARAMS))
     np.testing.assert_allclose(pieces, whole, rtol=1e-9)
-    assert tight.launches > roomy.launches and tight.largest < roomy.largest
+    assert counts["launches"] > 2 * launches
     with pytest.raises(MemoryError, match="GPU's memory"):
-        evaluate_on(stand_in(memory=300_000))
+        evaluate_on(stand_in(memory=150_000))
 
 
 @pytest.mark.parametrize(
-    ("cupy", "message"), [(None, "needs CuPy"), (CuPy(devices=0), "no CUDA device")]
+    ("cupy", "message"),
+    [(None, "needs CuPy"), (CuPy(devices=0), "no CUDA device"), (CuPy(nvrtc=False), "needs NVRTC")],
 )
-def test_without_cupy_or_a_device_the_error_says_what_to_install(monkeypatch, cupy, message):
+def test_without_cupy_a_device_or_nvrtc_the_error_says_what_to_install(monkeypatch, cupy, message):
     monkeypatch.setitem(sys.modules, "cupy", cupy)
-    with pytest.raises(gm.InputError, match=f"{message}.*gpu extra"):
+    with pytest.raises(gm.InputError, match=f"{message}.*gpu extra.*CUDA 12.*CUDA 13"):
         quietly(gm.Objective, small_model(), small_tags(), backend="cupy")
     with pytest.raises(gm.InputError, match=message):
         gm.expm_multiply(-np.eye(2), [1, 0], backend="cupy")
@@ -175,7 +163,7 @@ def test_other_methods_are_refused():
         gm.Objective(small_model(), small_tags(), backend="cupy", method="krylov")
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_90"])
+@pytest.mark.parametrize("architecture", ["sm_75", pytest.param("sm_90", marks=pytest.mark.slow)])
 def test_the_source_compiles_with_nvrtc(architecture):
     nvidia = importlib.util.find_spec("nvidia")
     folders = map(Path, nvidia.submodule_search_locations if nvidia else [])
@@ -186,7 +174,7 @@ def test_the_source_compiles_with_nvrtc(architecture):
     assert not nvrtc.nvrtcCreateProgram(
         ctypes.byref(program), source().encode(), b"k.cu", 0, None, None
     )
-    options = [f"--gpu-architecture={architecture}".encode(), b"--std=c++14"]
+    options = [f"--gpu-architecture={architecture}".encode(), b"--std=c++17"]
     status = nvrtc.nvrtcCompileProgram(program, 2, (ctypes.c_char_p * 2)(*options))
 
     def fetch(what):
