@@ -1,20 +1,20 @@
 """Time one and two Dask workers on a simulated Pacific-wide study, and count the bytes moved.
 
-Run `python -m benchmarks.cluster` from the checkout, with the `bench` and `cluster` extras.
+Run `python -m benchmarks.cluster` from the checkout, with the `bench` and `cluster` extras. With
+`--fit`, which needs neither, it fits the whole study in one process and gives its time and memory.
 """
 
 import argparse
 import pickle
+import time
 from functools import partial
 
 import numpy as np
 import pandas as pd
-import psutil
 import xarray as xr
-from distributed import Client, LocalCluster
 
 import gridmove as gm
-from benchmarks.common import describe_machine, paired_ratio, quietly, table, timed
+from benchmarks.common import describe_machine, paired_ratio, peak_memory, quietly, table, timed
 from gridmove.likelihood.grid.engine import GridEngine
 
 TRUTH = {"taxis.sst[1]": 60.0, "taxis.sst[2]": 40.0, "log_diffusion": 3.4, "log_M": 1.0}
@@ -50,13 +50,38 @@ def pacific(step: float, cohorts: int, fish: int) -> tuple[gm.Model, object]:
     return model, gm.read_tags(gm.simulate(model, TRUTH, pd.DataFrame(releases), seed=1).tags)
 
 
+def fit_whole(model: gm.Model, tags: object, threads: int, once: bool) -> str:
+    """Fit from the default start, or with `once` time only a value and gradient at the truth."""
+    if once:
+        objective = quietly(gm.Objective, model, tags, threads=threads)
+        start = time.process_time()
+        seconds, _ = timed(partial(objective.value_and_gradient, TRUTH))
+        used = time.process_time() - start
+        return f"A value and gradient took {seconds:.1f} s, with {used:.1f} s of processor time."
+    seconds, fit = timed(partial(quietly, gm.fit, model, tags, threads=threads, progress=True))
+    return f"{fit.summary()}\n\nThe truth is {TRUTH}.\nThe whole fit took {seconds:,.0f} s."
+
+
+def _fit_alone(model: gm.Model, tags: object, threads: int, once: bool) -> None:
+    """Run `fit_whole` in a fresh process, so that the simulation's memory does not count."""
+    from benchmarks import cluster  # a function of `__main__` cannot be sent
+
+    fit_whole(*quietly(pacific, 10, 4, 2000), threads, once)  # compiles the kernels
+    peak, text = peak_memory(cluster.fit_whole, model, tags, threads, once)
+    print(f"{text} On {threads} threads, the peak memory was {peak / 1e6:,.0f} MB.")
+
+
 def _loopback_bytes() -> int:
+    import psutil
+
     counters = psutil.net_io_counters(pernic=True)
     return sum(each.bytes_sent for name, each in counters.items() if name.lower().startswith("lo"))
 
 
 def _measure(model: gm.Model, tags: object, rounds: int) -> dict[int, dict]:
     """Time the study on one worker and on two of the same cluster, in turn."""
+    from distributed import Client, LocalCluster
+
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     objectives, runs, results = {}, {}, {}
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
@@ -69,7 +94,7 @@ def _measure(model: gm.Model, tags: object, rounds: int) -> dict[int, dict]:
             objective = objectives[workers] = quietly(gm.Objective, model, tags, client=client)
             runs[workers] = {"time": [], "once": _loopback_bytes() - before, "moved": []}
             results[workers] = objective.value_and_gradient(TRUTH)
-            gradient, subtotals = results[workers][1], objective._engine.term_cluster
+            gradient, subtotals = results[workers][1], objective.term_cluster
             payload = 2 * workers * len(pickle.dumps(gradient)) + len(pickle.dumps(subtotals))
             runs[workers]["payload"] = payload
         for ours, theirs in zip(*results.values(), strict=True):
@@ -77,8 +102,8 @@ def _measure(model: gm.Model, tags: object, rounds: int) -> dict[int, dict]:
         for turn in range(rounds):
             for workers in (2, 1) if turn % 2 else (1, 2):  # so a drifting host slows both alike
                 before = _loopback_bytes()
-                time, _ = timed(partial(objectives[workers].value_and_gradient, TRUTH))
-                runs[workers]["time"].append(time)
+                seconds, _ = timed(partial(objectives[workers].value_and_gradient, TRUTH))
+                runs[workers]["time"].append(seconds)
                 runs[workers]["moved"].append(_loopback_bytes() - before)
     return runs
 
@@ -100,7 +125,9 @@ def _report(runs: dict[int, dict]) -> None:
 
 
 def _share_seconds(objective: gm.Objective, share: int) -> float:
-    engine = GridEngine(objective._data, "uniformization", 1, objective.start, share=(share, _MANY))
+    engine = GridEngine(
+        objective.observations, "uniformization", 1, objective.start, share=(share, _MANY)
+    )
     evaluate = partial(engine.evaluate, np.array([TRUTH[n] for n in objective.names]), True, np.inf)
     evaluate()
     return timed(evaluate)[0]
@@ -109,7 +136,11 @@ def _share_seconds(objective: gm.Objective, share: int) -> float:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.cluster", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small study, to see that it runs")
-    quick = parser.parse_args(arguments).quick
+    parser.add_argument("--fit", action="store_true", help="fit it whole, with no cluster")
+    parser.add_argument("--once", action="store_true", help="as --fit, for one value and gradient")
+    parser.add_argument("--threads", type=int, default=2, help="for --fit and --once")
+    options = parser.parse_args(arguments)
+    quick = options.quick
     model, tags = quietly(pacific, *((5, 200, 20_000) if quick else (1, 2000, 200_000)))
     local = quietly(gm.Objective, model, tags)
     counts = local.audit.counts
@@ -119,6 +150,9 @@ def main(arguments: list[str] | None = None) -> None:
         f"{describe_machine()}\n",
         flush=True,
     )
+    if options.fit or options.once:
+        _fit_alone(model, tags, options.threads, options.once)
+        return
     runs = _measure(model, tags, 1 if quick else 8)
     _report(runs)
     shares = [_share_seconds(local, share) for share in (0, 1, _MANY // 2, _MANY - 1)]
