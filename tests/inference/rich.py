@@ -1,7 +1,8 @@
 """A small model with every option at once, and dense exponentials of it, day by day."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -75,7 +76,7 @@ def rich(switching=True, boundary="absorb"):
     params[params.index.str.match("logit_reporting")] = np.log(9)
     audit = quietly(gm.Objective, model, returned_tags()).audit
     fit = known(model, params, dict.fromkeys(model.names, 0.1))
-    return replace(fit, tags=returned_tags(), audit=audit)
+    return replace(fit, tags=returned_tags(), audit=audit, gradient=0 * params)
 
 
 @cache
@@ -138,5 +139,10 @@ class Dense:
             p, spent = both[:size, :size] @ p, both[: 2 * N, size]
             yield time, p, spent
 
+    def matrix(self, start, stop):
+        edges = np.unique([start, *np.arange(np.ceil(start), stop), stop])
+        steps = (expm(self.generator(a) * (b - a) / 365.25) for a, b in pairwise(edges))
+        return reduce(np.matmul, steps)
+
     def carry(self, p, start, stop):
-        return list(self.days(p, start, stop))[-1][1]
+        return p @ self.matrix(start, stop)[: len(p)]

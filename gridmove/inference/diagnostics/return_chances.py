@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit
 
 from gridmove._core.calendar import month_ending, month_holding
@@ -74,7 +75,7 @@ class ReturnChances:
         self.tags, self.cohorts, self._theta, self._since = tags, find_cohorts(tags), theta, since
         model, cohorts = tags.model, self.cohorts
         n, self._first = len(cohorts.cell), month_holding(cohorts.time)
-        self._regions = np.zeros((0, model.grid.n_cells)) if regions is None else regions
+        self._regions = sparse.csr_array((0, model.grid.n_cells) if regions is None else regions)
         require_memory(
             8.0 * n * model.grid.n_cells * model.n_behaviours,
             f"Following {n:,} cohorts on {model.grid.n_cells:,} cells",
@@ -89,7 +90,7 @@ class ReturnChances:
         self.early, self.after = np.zeros((2, n))
         self.by_month = np.zeros((n, (month_ending(cohorts.horizon) + 1 - self._first).max()))
         self.by_fleet = np.zeros(self.reported.shape)
-        self.by_region = np.zeros((n, len(self._regions)))
+        self.by_region = np.zeros((n, self._regions.shape[0]))
 
     @property
     def chance(self) -> Floats:
@@ -112,10 +113,10 @@ class ReturnChances:
         """Return the calendar months since each of a stage's cohorts was released."""
         return self.tags.model.timeline.month(stage.layer) - self._first[stage.groups]
 
-    def reported_catch(self, stage: Stage) -> Floats:
+    def reported_catch(self, stage: Stage, place: Ints | slice = slice(None)) -> Floats:
         """Return the F per day that gives a usable report, as (groups, fleets, states)."""
-        model, c = self.tags.model, stage.groups
-        catch = stage.catch * self.reported[c, :, None]
+        model, c = self.tags.model, stage.groups[place]
+        catch = stage.chain.catch[stage.op[place]] * self.reported[c, :, None]
         if model.mortality and (reports := model.mortality.reports):
             params = dict(zip(model.names, self._theta, strict=True))
             when = np.full(len(c), model.timeline.middle(stage.layer))
@@ -137,14 +138,17 @@ class ReturnChances:
         ]
         maps = stage.read(*map(np.concatenate, zip(*wanted, strict=True)))
         later, early, after, rest = np.split(maps, np.cumsum([len(c), len(mixing), len(cut)]))
-        catch = self.reported_catch(stage)
+        # Mostly all groups meet the same fishing, and one row of it then serves.
+        own = np.stack([stage.op, self.cohorts.programme[c], self.cohorts.batch[c]])
+        rates = self.reported_catch(stage, slice(1 if (own == own[:, :1]).all() else None))
+        catch = np.broadcast_to(rates, (len(c), *rates.shape[1:]))
         by_fleet = np.einsum("gfs,gs->gf", catch, later)
         self.by_fleet[c] += by_fleet
         self.by_month[c, self.age(stage)] += by_fleet.sum(axis=1)
         self.early[c[mixing]] += np.einsum("gfs,gs->g", catch[mixing], early)
         self.after[c] += by_fleet.sum(axis=1) * (opens >= self._since)
         self.after[c[cut]] += np.einsum("gfs,gs->g", catch[cut], after)
-        if len(self._regions):
-            placed = catch[:, : self._placed].sum(axis=1) * later
-            self.by_region[c] += by_cell(model, placed) @ self._regions.T
+        if self._regions.nnz:
+            later *= rates[:, : self._placed].sum(axis=1)
+            self.by_region[c] += (self._regions @ by_cell(model, later).T).T
         return rest, catch

@@ -104,7 +104,7 @@ class TagPredictions:
         if not len(j):
             return
         during, earlier = np.split(maps, 2)
-        rate, fleet = catch.sum(axis=1)[place], self.tags.fleet[self.rows[lead]]
+        rate, fleet = catch[place].sum(axis=1), self.tags.fleet[self.rows[lead]]
         self._during[j] += np.einsum("rs,rs->r", during, rate)[story]
         before = so_far + np.einsum("rs,rs->r", earlier, rate)
         self._before[j] += (before * (self._first[lead] == stage.layer))[story]

@@ -39,8 +39,9 @@ def by_behaviour(model: Model, values: Floats) -> Floats:
 
 
 def by_cell(model: Model, values: Floats) -> Floats:
-    """Sum a last axis of states over the behaviours."""
-    return by_behaviour(model, values).sum(axis=-2)
+    """Sum a last axis of states over the behaviours. With one, the result is `values` itself."""
+    split = by_behaviour(model, values)
+    return values if split.shape[-2] == 1 else split.sum(axis=-2)
 
 
 class NaturalRates:
@@ -105,6 +106,9 @@ class Stage:
     layer : int
     groups, start, end : numpy.ndarray
         Their numbers, and the part of the layer through which each is followed.
+    chain : LayerChain
+    op : numpy.ndarray
+        Each group's operator in it.
     """
 
     def __init__(
@@ -118,13 +122,13 @@ class Stage:
         end: Floats,
     ) -> None:
         self.layer, self.groups, self.start, self.end = layer, groups, start, end
-        self._chain, self._p, self._op = chain, p, op
+        self.chain, self._p, self.op = chain, p, op
         self._after: Floats | None = None
 
     @property
     def catch(self) -> Floats:
         """F per day, as (groups, fleets, states)."""
-        return self._chain.catch[self._op]
+        return self.chain.catch[self.op]
 
     def read(self, place: ArrayLike, start: ArrayLike, end: ArrayLike) -> Floats:
         """Return the days that groups spend in each state, in the parts of intervals in this stage.
@@ -135,12 +139,12 @@ class Stage:
         place, start, end = (x.ravel() for x in np.broadcast_arrays(place, start, end))
         opens, n = self.start[place], len(self.groups) * (self._after is None)
         low, high = (np.clip(x, opens, self.end[place]) - opens for x in (start, end))
-        out = self._chain.read(
+        out = self.chain.read(
             self._p,
             np.append(np.arange(n), place).astype(np.int64),
             np.append(np.full(n, np.nan), low),
             np.append((self.end - self.start)[:n], high),
-            self._op,
+            self.op,
         )
         if n:
             self._after = out[:n]
@@ -149,7 +153,7 @@ class Stage:
     def after(self) -> Floats:
         """Return where the groups are at the end."""
         if self._after is None:
-            self._after = self._chain.advance(self._p, self.end - self.start, self._op)
+            self._after = self.chain.advance(self._p, self.end - self.start, self.op)
         return self._after
 
 
@@ -186,7 +190,8 @@ def follow(
             start = np.maximum(released[live], opens[op])
             end = np.clip(until[live], start, closes[op])
             parts = min(len(live) * p.shape[1] // _VALUES_AT_ONCE + 1, len(live))
-            for j in np.array_split(np.argsort(op, kind="stable"), parts):
+            order = np.argsort(op, kind="stable")
+            for j in np.array_split(order, parts) if parts > 1 else [order]:
                 stage = Stage(chain, number, live[j], p[live[j]], op[j], start[j], end[j])
                 yield stage
                 p[live[j]] = stage.after()
