@@ -20,10 +20,17 @@ from gridmove.plot.report.sections import (
     Section,
     section,
 )
-from gridmove.population.abundance.biomass import Biomass
+from gridmove.population.abundance.biomass import PULSE, TIMINGS, Biomass
 
-_TITLES = {"smoother": "Smoothed Baranov biomass", "petersen": "Spatial Petersen estimate"}
+_TITLES = {
+    "density": "Abundance from catch",
+    "smoother": "Smoothed Baranov biomass",
+    "petersen": "Spatial Petersen estimate",
+}
 _PREMISES = {
+    "density": "Density is estimated with movement and mortality, from the share of tagged fish in "
+    "the catch. It assumes that tagged fish mix within a cell, and that catch and reporting are "
+    "right.",
     "smoother": "Catch over the fitted fishing mortality gives the biomass where fleets fished, "
     "and a space-time model fills the rest. It assumes that unfished waters resemble fished ones "
     "nearby, and that tag loss and catchability are right.",
@@ -39,7 +46,7 @@ def biomass(result: Biomass, region: str | None = None, *, ax: Axes | None = Non
     Parameters
     ----------
     result : Biomass
-        From `smooth_biomass` or `petersen`. Months without an estimate are left blank.
+        From `abundance`, `smooth_biomass` or `petersen`. Months with no estimate are blank.
     region : str, optional
         One of its regions. By default, all of them. A single region also gets a dotted line for
         the part that lies in cells that were never observed.
@@ -69,7 +76,8 @@ def biomass(result: Biomass, region: str | None = None, *, ax: Axes | None = Non
         if len(names) == 1:
             unseen = middle * own["never_observed"].to_numpy()
             ax.plot(time, unseen, ":", color=canvas.GREY, label="in cells never observed")
-    ax.set(ylabel=f"Total ({result.units})", title=_TITLES[result.method])
+    when = " as the month starts" * (result.timing == "start")
+    ax.set(ylabel=f"Total{when} ({result.units})", title=_TITLES[result.method])
     canvas.date_ticks(ax)
     canvas.from_zero(ax)
     canvas.legend(ax)
@@ -84,7 +92,7 @@ def biomass_map(
     Parameters
     ----------
     result : Biomass
-        From `smooth_biomass` or `petersen`.
+        From `abundance`, `smooth_biomass` or `petersen`.
     months : str, date, year or list of them, optional
         The map is a mean over these. By default, all months that have an estimate.
     show : {"biomass", "log_se"}
@@ -121,15 +129,22 @@ def biomass_map(
 def _require(result: object) -> Biomass:
     if not isinstance(result, Biomass):
         raise InputError(
-            f"Give what smooth_biomass or petersen returns, not a {type(result).__name__}."
+            f"Give what abundance, smooth_biomass or petersen returns, not a "
+            f"{type(result).__name__}."
         )
     return result
 
 
 @section.register
 def _section(result: Biomass) -> Section:
-    average = f"Mean totals in {result.units}, with 95% intervals and the share never observed."
+    average = (
+        f"Totals in {result.units}, {TIMINGS[result.timing]}, averaged with the months weighed by "
+        "their information. With 95% intervals and the share never observed."
+    )
     blocks: list[Block] = [_PREMISES[result.method], *map(Caution, result.notes)]
+    blocks += [PULSE] * (result.timing == "start")
+    if mix := result.maps.attrs.get("start_mix"):
+        blocks.append(f"Tags start in shares of the behaviours {mix}.")
     blocks += [
         ReportTable(result.average().reset_index(), average),
         Picture(partial(biomass, result), "Totals by month, with 95% intervals.", wide=True),
@@ -139,4 +154,10 @@ def _section(result: Biomass) -> Section:
         ),
         Folded("Parameters", [ReportTable(result.parameters.reset_index())]),
     ]
+    if result.effects is not None:
+        caption = "An effect is kept if it lowers the deviance by more than one standard error."
+        tried = ReportTable(result.effects.reset_index(), caption)
+        blocks.append(Folded("Effects tried on held-out releases", [tried]))
+    if result.by_length is not None:
+        blocks.append(Folded("Totals by length", [ReportTable(result.by_length)]))
     return Section(_TITLES[result.method], blocks)

@@ -155,6 +155,12 @@ def test_totals_show_what_was_not_observed_and_the_doubt_in_the_tag_fit():
     np.testing.assert_allclose(unsure.totals["log_se"], 0.3, rtol=0.15)
 
 
+def steady_catch(table, grid):
+    """Return the catch when recruits keep 1,000 t in each cell: F times that."""
+    f = np.exp(table["fleet"].map({"A": -2.0, "B": -3.0})) * table["effort"] / 6.25
+    return read_catch(table.assign(catch=1000 * f), grid, units="t")
+
+
 def test_a_surface_of_catchability_that_the_tags_leave_open_does_not_rule_the_total():
     plain, table = fishery()
     mortality = replace(plain.model.mortality, catchability={"A": gm.Surface(4)})
@@ -163,20 +169,17 @@ def test_a_surface_of_catchability_that_the_tags_leave_open_does_not_rule_the_to
     fit = held_fit(model, plain.estimate.to_dict() | wrong)
     covariance = fit.covariance + np.diag(9.0 * fit.estimate.index.isin(list(wrong)))
     fit = replace(fit, covariance=covariance, robust_covariance=covariance)
-    catch = read_catch(table[table["fleet"] == "A"], model.grid, units="t")
-    assert baranov(fit, catch)["biomass"].mean() > 2000
+    catch = steady_catch(table[table["fleet"] == "A"], model.grid)
+    assert baranov(fit, catch, timing="mean")["biomass"].mean() > 2000
     held = {"log_scale": -3, "log_delta": -1, "logit_rho": 1, "log_error[A]": -3}
-    total = smooth_biomass(fit, catch, fixed=held, draws=200).average().iloc[0]
-    assert total["lower"] < 20_000 < total["upper"] < 1.5 * total["lower"]
+    result = quietly(smooth_biomass, fit, catch, timing="mean", fixed=held, draws=200)
+    total = result.average().iloc[0]
+    assert total["lower"] < 20_000 < total["upper"] < 1.1 * total["lower"]
 
 
 def test_the_months_mean_is_right_when_fish_recruit_steadily():
     fit, table = fishery()
-    # Recruits keep 1,000 t in each cell, so the catch is F times that.
-    table["catch"] = (
-        1000 * np.exp(table["fleet"].map({"A": -2.0, "B": -3.0})) * table["effort"] / 6.25
-    )
-    catch = read_catch(table, fit.model.grid, units="t")
+    catch = steady_catch(table, fit.model.grid)
     np.testing.assert_allclose(
         baranov(fit, catch, timing="mean")["biomass"].to_series().dropna(), 1000
     )
