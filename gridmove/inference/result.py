@@ -100,7 +100,14 @@ class Fit(FitLike):
         -------
         xarray.Dataset
             `habitat`, `diffusion`, `drift` (by `component`) and, with a mortality model, `F` (by
-            `fleet`), each with its units and a twin named like `habitat_se`. Land is NaN.
+            `fleet`), each with its units and a twin named like `habitat_se`. Land is NaN. `M` is
+            among them if it has terms. With `Behaviours`, every map is by `behaviour`. Where inputs
+            change within a month, a map is the mean over as much of it as they cover.
+
+        Examples
+        --------
+        >>> fit.predict("2005-06")["diffusion"].dims
+        ('time', 'lat', 'lon')
         """
         return predict(self, months, length)
 
@@ -126,6 +133,11 @@ class Fit(FitLike):
             `length`, `estimate`, `se`, `lower` and `upper`. Intervals are made on the log scale,
             and are NaN where M depends on an undetermined parameter. If M differs by behaviour,
             each has its own rows.
+
+        Examples
+        --------
+        >>> list(fit.natural_mortality())
+        ['length', 'estimate', 'se', 'lower', 'upper']
         """
         return derived.natural_mortality(self, lengths, months, regions, robust)
 
@@ -143,16 +155,25 @@ class Fit(FitLike):
             As in `natural_mortality`, with the classes and curves of selectivity.
         months : str, date or list of them, optional
             As in `predict`.
-        regions : path, GeoDataFrame or mapping, optional
+        regions : Regions, path, GeoDataFrame or mapping, optional
             Polygons, or names with shapely polygons or (west, south, east, north) boxes in
             degrees. By default one region, "all": every sea cell, the grid's buffer included.
+            ``(170, 0, -170, 10)`` crosses the date line. A table's names are its index if that is
+            text or has a name, else its column `name` or `region`, else its only column of text.
+            Rows with the same name are one region. A cell counts by the share of it that is inside.
 
         Returns
         -------
         pandas.DataFrame
             `fleet`, `region`, `time` (the month's first day), `length`, `estimate`, `se`, and the
             `lower` and `upper` ends of a 95% interval made on the log scale. If catchability
-            differs by behaviour, there is also a column `behaviour`.
+            differs by behaviour, there is also a column `behaviour`. F includes the effort floor.
+
+        Examples
+        --------
+        >>> table = fit.fishing_mortality(months="2005-06", regions=regions)
+        >>> table["fleet"].tolist(), table["region"].tolist()
+        (['DEL', 'DEL', 'OBJ', 'OBJ'], ['west', 'east', 'west', 'east'])
         """
         return derived.fishing_mortality(self, lengths, months, regions, robust)
 
@@ -167,6 +188,7 @@ class Fit(FitLike):
         outside: str = "rescale",
         by_year: bool = False,
         robust: bool = False,
+        mix: Any = "release",
     ) -> pd.DataFrame:
         """Return the fraction of each region's fish that ends a season in each, with intervals.
 
@@ -174,9 +196,10 @@ class Fit(FitLike):
 
         Parameters
         ----------
-        regions : path, GeoDataFrame or mapping
+        regions : Regions, path, GeoDataFrame or mapping
             As in `fishing_mortality`, but with no overlap. Each cell goes whole to the region with
-            most of it, or to none if the regions cover less than half of it.
+            most of it, or to none if the regions cover less than half of it. A region whose area
+            that changes by over 20% gives a warning.
         seasons : int, Seasons or list of lists of int
             A number of equal seasons from January, or each one's consecutive calendar months.
         months : list of str or dates, optional
@@ -193,15 +216,25 @@ class Fit(FitLike):
             Whether to give each year's seasons, with their first day as `time`, or their mean.
         robust : bool
             Whether to allow for fish of one release behaving alike.
+        mix : {"release", "steady"} or list of float
+            With `Behaviours`, their shares as a season opens: those fitted for tagged fish at
+            release, those that switching settles to, or a share for each.
 
         Returns
         -------
         pandas.DataFrame
-            `season` (from 1), `origin`, `destination`, `estimate`, `se`, and the `lower` and
-            `upper` ends of a 95% interval made on the logit scale. Also any `length`.
+            `season` (from 1), its `months`, `origin`, `destination`, `estimate`, `se`, and the
+            `lower` and `upper` ends of a 95% interval made on the logit scale. Also any `length`,
+            and with `Behaviours` the `start_mix`.
+
+        Examples
+        --------
+        >>> table = fit.movement(regions, seasons=2)
+        >>> table["months"].unique().tolist()
+        ['Jan to Jun', 'Jul to Dec']
         """
         return exchange.movement(
-            self, regions, seasons, months, length, start, outside, by_year, robust
+            self, regions, seasons, months, length, start, outside, by_year, robust, mix
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

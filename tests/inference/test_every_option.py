@@ -13,7 +13,6 @@ from scipy.linalg import null_space
 from scipy.special import ndtri
 
 import gridmove as gm
-from gridmove.inference.derived import exchange
 from gridmove.inference.forecast.mix import steady_shares
 from tests.inference.known_fits import at_sea
 from tests.inference.rich import (
@@ -100,7 +99,7 @@ def test_movement_carries_behaviours_and_says_their_mix(mix):
     fit, rates = exact(), np.exp(rich().estimate[["log_switch[1,0]", "log_switch[0,1]"]].to_numpy())
     start = {"release": shares(fit), "steady": rates / rates.sum()}.get(str(mix), mix)
     months = ["2020-01", "2020-02", "2020-03"]
-    table = quietly(exchange.movement, fit, AREAS, 4, months, None, None, "keep", False, False, mix)
+    table = fit.movement(AREAS, 4, months, outside="keep", mix=mix)
     for fish, (_, rows) in zip(even(), table.groupby("origin", sort=False), strict=True):
         end = dense("left").carry(np.kron(start, fish), day("2020-01"), day("2020-04"))
         assert_allclose(rows["estimate"], [*members() @ summed(end), end[-1]], rtol=1e-10)
@@ -205,16 +204,36 @@ def test_the_chance_of_each_behaviour_of_a_recaptured_fish():
     assert_allclose(at_sea(fit, found["probability"])[0], joint.sum(axis=0))
 
 
-def test_a_track_with_behaviours_is_smoothed_and_checked():
+def tracked():
     dates = pd.date_range("2020-01-04", periods=5, freq="9D")
     fixes = pd.DataFrame({"date": dates, "lon": [0.5, 1.4, 2.6, 2.4, 3.5]})
     tracks = gm.read_tracks(fixes.assign(tag_id="t", lat=1.5, sd=0.4))
     objective = quietly(gm.Objective, rich().model, None, tracks)
-    fit = replace(rich(), tags=None, tracks=tracks, audit=objective.audit)
+    return replace(rich(), tags=None, tracks=tracks, audit=objective.audit), objective
+
+
+def test_a_track_with_behaviours_has_the_chance_of_the_likelihood():
+    fit, objective = tracked()
     found = gm.locate_fish(fit, "t")
     assert_allclose(found.attrs["log_probability"], -objective.value(fit.estimate))
     assert_allclose(found["behaviour_probability"].sum("behaviour"), 1)
     assert set(found["path_behaviour"].to_numpy()) <= {0, 1}
     assert np.isfinite(gm.residuals(fit).fixes[["z_lon", "z_lat"]]).all(axis=None)
-    for own in (fit, rich()):
-        assert not [x for x in own.checks["message"] if "could not be made" in x]
+
+
+@pytest.mark.slow
+def test_every_check_can_be_made():
+    for fit in (tracked()[0], rich()):
+        assert not [x for x in fit.checks["message"] if "could not be made" in x]
+
+
+def test_months_that_the_inputs_cover_in_part():
+    fit = exact()
+    mortality = replace(fit.model.mortality, returns_until=None)
+    fit = replace(fit, model=replace(fit.model, mortality=mortality))
+    maps = fit.predict()
+    assert maps["time"][-1] == pd.Timestamp("2020-05-01")
+    assert_allclose(at_sea(fit, maps["M"])[:, -1].ravel(), dense().rate(day("2020-05-02"), "dead"))
+    with pytest.warns(gm.GridmoveWarning, match=r"no whole season 5 \(May\)"):
+        table = fit.movement(AREAS, 12, outside="keep")
+    assert table["months"].unique().tolist() == ["Jan", "Feb", "Mar", "Apr"]

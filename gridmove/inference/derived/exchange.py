@@ -1,6 +1,7 @@
 """Movement between the user's regions in each season, as a stock assessment reads it."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from gridmove._core import validation
 from gridmove._core.calendar import (
     MONTHS_PER_YEAR,
     month_dates,
+    month_end,
     month_of_year,
     month_start,
     season_label,
@@ -19,7 +21,7 @@ from gridmove._core.calendar import (
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference.derived.mortality import tidy, with_errors
-from gridmove.inference.derived.predict import chosen_months
+from gridmove.inference.derived.predict import MonthlyMeans, chosen_months, covered
 from gridmove.inference.fit_like import FitLike
 from gridmove.inference.forecast.layer_chain import by_cell
 from gridmove.inference.forecast.scenario import Scenario
@@ -41,7 +43,7 @@ def movement(
     outside: str,
     by_year: bool,
     robust: bool,
-    mix: Any = "release",
+    mix: Any,
 ) -> pd.DataFrame:
     """Return the fractions that move between regions. See `Fit.movement`."""
     from gridmove.space.regions import region_cells  # shapely is slow to load
@@ -52,7 +54,9 @@ def movement(
     if keep and "outside" in names:
         raise InputError("'outside' stands for all that is in no region. Rename that region.")
     seasons = seasons if isinstance(seasons, Seasons) else Seasons(seasons)
-    season, first, stop = _periods(seasons, chosen_months(fit, months))
+    chosen = chosen_months(fit, months)
+    chosen = _whole_months(scenario, chosen) if months is None else chosen
+    season, first, stop = _periods(seasons, chosen)
     opening = month_of_year(first).tolist()
     fish = {month: _spread(grid, names, members, start, month) for month in sorted({*opening})}
     labels, group = np.unique(first if by_year else season, return_inverse=True)
@@ -65,7 +69,7 @@ def movement(
         ends = []
         for j in parts:
             own = np.array([mixed[opening[k]] for k in j])
-            moved = scenario.carry(theta, own, month_start(first[j]), month_start(stop[j]))
+            moved = scenario.carry(theta, own, month_start(first[j]), stop[j])
             ends.append(by_cell(fit.model, moved) @ members.T)
         ended = np.tensordot(mean, np.concatenate(ends), 1)
         found = ended.sum(axis=2, keepdims=True)
@@ -100,27 +104,44 @@ def movement(
     return table.assign(**scenario.mix.describe(fit.estimate.to_numpy()))
 
 
-def _periods(seasons: Seasons, months: Ints) -> tuple[Ints, Ints, Ints]:
-    """Return each whole season in the months: its number from 1, first month, and month after."""
-    periods, absent, known = [], [], set(months.tolist())
+def _periods(seasons: Seasons, months: Ints) -> tuple[Ints, Ints, Floats]:
+    """Return each whole season in the months: its number from 1, first month and last moment."""
+    periods, absent, months = [], [], np.unique(months)
+    starts, ends, named = month_start(months), month_end(months), month_of_year(months).tolist()
     for number, own in enumerate(seasons.months, 1):
-        openers = [m for m in own if (m - 1 or MONTHS_PER_YEAR) not in own] or own[:1]
-        if len(openers) > 1:
-            raise InputError(
-                f"The season {list(own)} has a gap. Give months that follow each other."
-            )
-        firsts = [m for m in known if month_of_year(m) == openers[0]]
-        whole = [(m, m + len(own), number) for m in firsts if known >= {*range(m, m + len(own))}]
+        order = _in_order(own)
+        whole = [
+            (months[j], ends[k - 1], number)
+            for j, k in enumerate(range(len(order), len(months) + 1))
+            if named[j:k] == order and (starts[j + 1 : k] == ends[j : k - 1]).all()
+        ]
         periods += whole
-        absent += [str(number)] * (not whole)
+        absent += [f"{number} ({season_label(own)})"] * (not whole)
     remedy = "Give months=, such as pandas.period_range('2015-01', '2019-12', freq='M')."
     if not periods:
         raise InputError(f"The months hold no whole season. {remedy}")
     if absent:
         message = f"The months hold no whole season {' or '.join(absent)}, so the table has none."
         warnings.warn(f"{message} {remedy}", GridmoveWarning, stacklevel=4)
-    first, stop, season = np.array(sorted(periods)).T
+    first, stop, season = map(np.array, zip(*sorted(periods), strict=True))
     return season, first, stop
+
+
+def _in_order(season: Sequence[int]) -> list[int]:
+    """Return a season's months of the year, from the one that opens it."""
+    year = list(range(1, MONTHS_PER_YEAR + 1))
+    for j in [season[0] - 1, *range(len(year))]:
+        if set(order := (year * 2)[j : j + len(season)]) == set(season):
+            return order
+    raise InputError(f"The season {list(season)} has a gap. Give months that follow each other.")
+
+
+def _whole_months(scenario: Scenario, months: Ints) -> Ints:
+    """Return those of some months that the fields of movement cover from start to end."""
+    line = scenario.model.timeline
+    mean = MonthlyMeans(line, months)
+    lacking = ~covered(scenario.model, line.middle(mean.layers), scenario.fields)
+    return np.delete(months, mean.month[lacking])
 
 
 def _spread(grid: Grid, names: list[str], members: np.ndarray, start: Any, month: int) -> Floats:

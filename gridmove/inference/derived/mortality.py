@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from gridmove._core import validation
-from gridmove._core.calendar import month_dates, month_end, month_start, month_years
+from gridmove._core.calendar import month_dates, month_years
 from gridmove._core.memory import require_memory
-from gridmove._core.types import Floats, Ints
+from gridmove._core.types import Floats
 from gridmove.errors import InputError
-from gridmove.inference.derived.predict import chosen_months
+from gridmove.inference.derived.predict import MonthlyMeans, known_months
 from gridmove.inference.fit_like import FitLike
 from gridmove.model.lengths import Constant, LengthClasses
-from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
 from gridmove.model.rates.losses import fleet_rates
 from gridmove.model.rates.movement import lattice_of
@@ -57,8 +56,9 @@ def _mean_rates(
     groups = [part for use in uses for part in use.groups.parts]
     classes = [part for part in groups if isinstance(part, LengthClasses)]
     at = _lengths(fit, lengths, [*(form for form, _ in curves), *classes])
-    chosen, (names, shares) = chosen_months(fit, months), _area_shares(grid, regions)
-    layers, weights = _time_shares(model, chosen)
+    chosen, (names, shares) = known_months(fit, months), _area_shares(grid, regions)
+    mean = MonthlyMeans(model.timeline, chosen, model)
+    layers, weights = mean.layers, (mean.month == np.arange(len(chosen))[:, None]) * mean.weights
     if natural and months is None:
         chosen, weights = chosen[:1], np.average(weights, 0, month_years(chosen))[None]
     kinds = model.n_behaviours if model.behaviours in groups else 1
@@ -90,7 +90,9 @@ def _mean_rates(
         rows = rates.forward(theta).rows
         maps = (rates.natural_map if natural else rows)[:, slots]
         means = maps.reshape(len(curves), len(layers), len(mapped), kinds, -1) @ shares.T
-        return np.einsum("ml,flckr->frmck", weights, means) / np.exp(log_curves(theta, mapped))
+        return np.einsum("ml,flckr->frmck", weights, means, optimize=True) / np.exp(
+            log_curves(theta, mapped)
+        )
 
     some = mean_maps(fit.estimate.to_numpy()) > 0
 
@@ -114,23 +116,6 @@ def _area_shares(grid: Grid, regions: Any) -> tuple[list[str], Floats]:
 
         names, shares = region_weights(grid, regions)
     return names, shares * grid.area / (shares @ grid.area)[:, None]
-
-
-def _time_shares(model: Model, months: Ints) -> tuple[Ints, Floats]:
-    """Return the layers of some months, and each one's share of each month.
-
-    Of a month in which an input starts or ends, only the part that the inputs cover counts.
-    """
-    line, parts = model.timeline, []
-    first = max((start for _, start, _ in model.time_spans), default=-np.inf)
-    last = min((end for *_, end in model.time_spans), default=np.inf)
-    for month in np.unique(months):
-        layers = line.between(float(month_start(month)), float(month_end(month)))
-        covered = (line.middle(layers) > first) & (line.middle(layers) < last)
-        parts.append(layers[covered] if covered.any() else layers)
-    layers = np.concatenate(parts)
-    weights = (line.month(layers) == months[:, None]) * line.years(layers)
-    return layers, weights / weights.sum(axis=1, keepdims=True)
 
 
 def rate_columns(

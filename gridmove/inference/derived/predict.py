@@ -1,24 +1,28 @@
 """Maps of what a fit estimates."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from gridmove._core.calendar import (
     DAYS_PER_YEAR,
     Timeline,
     days,
     month_dates,
+    month_end,
     month_holding,
-    month_years,
 )
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats, Ints
 from gridmove.data.dates.arguments import read_months
+from gridmove.data.fields.field import Field
 from gridmove.inference.fit_like import FitLike
 from gridmove.likelihood.grid.plan import ranges
 from gridmove.likelihood.observations.coverage import inputs_end
+from gridmove.model.model import Model
 from gridmove.model.rates.maps import Maps
 from gridmove.stats.uncertainty import delta_method
 
@@ -38,7 +42,7 @@ def chosen_months(fit: FitLike, months: Any) -> Ints:
         if fit.tracks is None and fit.model.mortality:
             last = min(last, fit.model.mortality.returns_end - 1)
         last = min(last, inputs_end(fit.model) - 1)
-        return np.arange(int(month_holding(first)), int(month_holding(last)) + 1)
+        return Timeline().between(first, float(month_end(month_holding(last))))
     return read_months(months)
 
 
@@ -52,25 +56,64 @@ def chosen_length(fit: FitLike, length: float | None) -> float | None:
     return float(np.average(table["release_length"], weights=table.get("count")))
 
 
-class MonthlyMeans:
-    """The layers of some months, and the mean over each month of what they hold."""
+def covered(
+    model: Model, times: Floats, fields: Iterable[Field] | None = None
+) -> NDArray[np.bool_]:
+    """Return whether some fields, or by default all of a model's inputs, hold at each time."""
+    spans = [span for _, *span in model.time_spans] if fields is None else []
+    inside = np.ones(len(times), dtype=bool)
+    for field in map(model.field, model.field_names) if fields is None else fields:
+        spans += [list(field.span)] if field.span else []
+        for start, end in field.gaps:
+            inside &= (times < start) | (end <= times)
+    for start, end in spans:
+        inside &= (start <= times) & (times < end)
+    return inside
 
-    def __init__(self, timeline: Timeline, months: Ints) -> None:
+
+def known_months(fit: FitLike, months: Any) -> Ints:
+    """Return `chosen_months`, by default without those that lie in a gap of a field."""
+    chosen = chosen_months(fit, months)
+    if months is not None:
+        return chosen
+    line = fit.model.timeline
+    layers = MonthlyMeans(line, chosen).layers
+    return np.unique(line.month(layers[covered(fit.model, line.middle(layers))]))
+
+
+class MonthlyMeans:
+    """The layers of some months, and the mean over each month of what they hold.
+
+    Given the `model`, only the part of a month that its inputs cover counts, if there is any.
+
+    Attributes
+    ----------
+    layers, month, weights : numpy.ndarray
+        The layers, each one's place in the months, and its share of that month.
+    """
+
+    def __init__(self, timeline: Timeline, months: Ints, model: Model | None = None) -> None:
         first = timeline.first_of(months)
-        month, step = ranges(timeline.first_of(months + 1) - first)
-        self.layers, self._starts = first[month] + step, np.flatnonzero(step == 0)
-        self._weights = timeline.years(self.layers) / month_years(months)[month]
+        month, step = ranges(timeline.holding(month_end(months)) - first)
+        layers = first[month] + step
+        if model is not None:
+            inside = covered(model, timeline.middle(layers))
+            kept = inside | (np.bincount(month, inside) == 0)[month]
+            layers, month = layers[kept], month[kept]
+        self.layers, self.month, years = layers, month, timeline.years(layers)
+        self.weights = years / np.bincount(month, years)[month]
+        self._starts = np.flatnonzero(np.diff(month, prepend=-1))
 
     def __call__(self, values: Floats) -> Floats:
         """Return the means of an array that ends in (layers, states)."""
         if len(self.layers) == len(self._starts):
             return values
-        return np.add.reduceat(values * self._weights[:, None], self._starts, axis=-2)
+        return np.add.reduceat(values * self.weights[:, None], self._starts, axis=-2)
 
 
 def predict(fit: FitLike, months: Any, length: float | None) -> xr.Dataset:
     """Return the maps with their standard errors. Where inputs change in a month, its mean."""
-    model, grid, months = fit.model, fit.model.grid, chosen_months(fit, months)
+    model, grid, months = fit.model, fit.model.grid, known_months(fit, months)
     length, n_behaviours = chosen_length(fit, length), model.n_behaviours
     fleets = model.mortality.fleets if model.mortality else ()
     require_memory(
@@ -112,7 +155,7 @@ def predict(fit: FitLike, months: Any, length: float | None) -> xr.Dataset:
 
 
 def _maps(fit: FitLike, months: Ints, length: float | None) -> tuple[dict[str, Floats], ...]:
-    mean = MonthlyMeans(fit.model.timeline, months)
+    mean = MonthlyMeans(fit.model.timeline, months, fit.model)
     maps = Maps(fit.model, mean.layers, length)
     return delta_method(
         lambda theta: {name: mean(value) for name, value in maps(theta).items()},

@@ -119,13 +119,18 @@ def residuals(fit: Fit, *, seed: int | None = 0, regions: Any = None) -> Residua
     seed : int or None
         For spreading a report over its cell and its interval. The same seed gives the same
         residuals, and None new ones. The tables of returns do not depend on it.
-    regions : path, GeoDataFrame or mapping, optional
+    regions : Regions, path, GeoDataFrame or mapping, optional
         As in `Fit.fishing_mortality`. By default square blocks, up to 8 along the grid.
 
     Returns
     -------
     Residuals
         Tidy tables.
+
+    Examples
+    --------
+    >>> gm.residuals(fit).by_fleet["fleet"].tolist()
+    ['DEL', 'OBJ']
 
     References
     ----------

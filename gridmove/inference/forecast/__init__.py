@@ -31,7 +31,7 @@ from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference.derived.predict import chosen_months
 from gridmove.inference.fit_like import FitLike
 from gridmove.inference.forecast import lifetimes
-from gridmove.inference.forecast.cycle import last_whole_month, read_cycle
+from gridmove.inference.forecast.cycle import last_whole_month, read_cycle, year_until
 from gridmove.inference.forecast.equilibrium import settled
 from gridmove.inference.forecast.layer_chain import by_behaviour, by_cell
 from gridmove.inference.forecast.scenario import Scenario
@@ -62,7 +62,8 @@ def release(
     fit : Fit
         Its estimates are used.
     lon, lat : float
-        The place of release, in degrees.
+        The place of release, in degrees. On land, it moves to the nearest sea cell within the
+        grid's `snap_km`, with a warning.
     date : str or date
         As for a tag, a day or a month stands for its middle.
     times : number, date, or list of them
@@ -72,7 +73,7 @@ def release(
     cycle : date or pair of dates, optional
         A year, the first and last month of whole years, such as ``("2015-01", "2019-12")``, or one
         month. They repeat wherever a field or the effort does not reach. Without it, that is an
-        error.
+        error. A trend in catchability takes its value in the effort's month.
     mortality : {"none", "natural", "all"} or float
         Movement alone, with the fitted M, with M and fishing, or with this rate per year.
     length : float, optional
@@ -88,6 +89,12 @@ def release(
         By `time`, which also has the coordinate `days`: `probability` of being alive in each cell,
         `density`, the same per km², and `share` of the fish by `fate`, which adds up to 1. With
         `Behaviours`, `behaviour_share` is the share of the release that is alive in each.
+
+    Examples
+    --------
+    >>> spread = gm.forecast.release(fit, -115, 1, "2005-04-15", [30, 180], mortality="all")
+    >>> spread["fate"].to_numpy().tolist()
+    ['at sea', 'left', 'dead', 'caught[DEL]', 'caught[OBJ]']
     """
     scenario = Scenario(fit, fields, cycle, mortality, length, mix)
     grid, start = scenario.grid, read_moment(date, "date")
@@ -148,6 +155,12 @@ def long_run(
         At the start of each month of the cycle, by `time`: `probability` in each cell, which adds
         up to 1, and `density`, the same per km². `basin` numbers the closed basins. With
         `Behaviours`, `behaviour_share` is the share of the fish in each.
+
+    Examples
+    --------
+    >>> settled = gm.forecast.long_run(fit, cycle="2007")
+    >>> round(float(settled["probability"][0].sum()), 6)
+    1.0
     """
     scenario = Scenario(fit, fields, None, "none", length)
     grid, months = scenario.grid, _last_year(fit, scenario) if cycle is None else read_cycle(cycle)
@@ -195,7 +208,18 @@ def displacement(
     -------
     pandas.DataFrame
         For each `lon` and `lat`, the `measure` "median", "mean" and "rms" (root mean square), in
-        km: `estimate`, `se`, and the `lower` and `upper` ends of a 95% interval.
+        km: `estimate`, `se`, and the `lower` and `upper` ends of a 95% interval. Distances are
+        between the cells' centres, and for the median each cell's is spread over its width.
+
+    Examples
+    --------
+    >>> gm.forecast.displacement(fit, -115, 1, "2005-04-15", years=2.5)["measure"].tolist()
+    ['median', 'mean', 'rms']
+
+    References
+    ----------
+    Sibert and Hampton (2003), Mobility of tropical tunas and the implications for fisheries
+    management.
     """
     scenario = Scenario(fit, fields, cycle, mortality, length, mix)
     if scenario.mortality in ("none", 0):
@@ -226,11 +250,11 @@ def residence(
     ----------
     fit, fields, cycle, mortality, length, mix
         As in `release`.
-    regions : path, GeoDataFrame or mapping
+    regions : Regions, path, GeoDataFrame or mapping
         As in `Fit.fishing_mortality`. They may overlap. A region is the cells that it covers at
         least half of.
     date : str or date, optional
-        The start. By default, that of the month of the fit's first release.
+        The start. By default, that of the month of the fit's first release, or of the fields.
     years : float, optional
         How long to follow the fish: by default, the model's `max_years`.
     robust : bool
@@ -243,10 +267,21 @@ def residence(
         95% interval. "half_life" is the time until half as many are in the region, and is NaN if
         that takes more than `years`. "total" is the mean time spent there within `years`. Both
         count fish that come back. "first_exit" is the mean time until a fish first leaves or dies.
+        For diffusion across a strip n cells wide, that is ``(n + 1)(n + 2) / n²`` times its value
+        in continuous space, since a fish has left only once it is in a cell outside.
+
+    Examples
+    --------
+    >>> table = gm.forecast.residence(fit, regions, "2005-04-15", years=2, mortality="all")
+    >>> table["measure"].unique().tolist()
+    ['half_life', 'total', 'first_exit']
     """
     scenario = Scenario(fit, fields, cycle, mortality, length, mix)
     if date is None:
-        start = float(month_start(chosen_months(fit, None)[0]))
+        opens = [
+            field.span[0] for field in map(fit.model.field, fit.model.field_names) if field.span
+        ]
+        start = max([float(month_start(chosen_months(fit, None)[0])), *opens])
     else:
         start = read_moment(date, "date")
     return lifetimes.residence(fit, scenario, regions, start, _stop(fit, start, years), robust)
@@ -260,7 +295,7 @@ def _stop(fit: FitLike, start: float, years: float | None) -> float:
 def _last_year(fit: FitLike, scenario: Scenario) -> Ints:
     ends = [last_whole_month(field) for field in scenario.fields if field.span is not None]
     december = month_number(year_of(chosen_months(fit, None)[0]), MONTHS_PER_YEAR)
-    return min(ends, default=int(december)) + np.arange(1 - MONTHS_PER_YEAR, 1)
+    return year_until(min(ends, default=int(december)))
 
 
 def _cells(grid: Grid, lon: Any, lat: Any) -> Ints:

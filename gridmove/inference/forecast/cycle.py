@@ -6,12 +6,16 @@ import numpy as np
 
 from gridmove._core.calendar import (
     MONTHS_PER_YEAR,
+    Timeline,
     datetimes,
     month_end,
     month_ending,
     month_holding,
     month_labels,
+    month_number,
+    month_of_year,
     month_start,
+    year_of,
 )
 from gridmove._core.types import Floats, Ints
 from gridmove.data.dates.arguments import read_month_range
@@ -54,7 +58,13 @@ def covers(series: Series, times: Floats) -> np.ndarray:
 def last_whole_month(series: Series) -> int:
     """Return the last month that a series of limited span covers to its end."""
     assert series.span is not None
-    return int(month_holding(series.span[1])) - 1
+    return int(month_ending(month_start(month_holding(series.span[1]))))
+
+
+def year_until(month: int) -> Ints:
+    """Return the twelve months that end with one."""
+    year_before = month_number(year_of(month) - 1, month_of_year(month))
+    return Timeline().between(float(month_end(year_before)), float(month_end(month)))
 
 
 def changes(series: Series, cycle: Ints | None, months: Ints) -> Floats:
@@ -83,8 +93,9 @@ def source_times(series: Series, cycle: Ints | None, times: Floats, what: str) -
     labels: Any = month_labels([month_holding(first), month_ending(end), month_holding(needed)])
     if (month_start(month_holding(series.span)) != series.span).any():
         labels = datetimes([first, end - 1, needed]).astype("M8[D]")
-    year = tuple(month_labels([last - MONTHS_PER_YEAR + 1, last]).tolist())
-    example = year if month_start(last - MONTHS_PER_YEAR + 1) >= first else year[1]
+    ends = year_until(last)[[0, -1]]
+    year = tuple(month_labels(ends).tolist())
+    example = year if month_start(ends[0]) >= first else year[1]
     raise InputError(
         f"{what} runs from {labels[0]} to {labels[1]}, and {labels[2]} is needed. Stay within it, "
         f"or in a forecast name months of it to repeat, as in cycle={example!r}."

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridmove._core import validation
-from gridmove._core.calendar import DAYS_PER_YEAR, month_holding, month_start
+from gridmove._core.calendar import DAYS_PER_YEAR, Timeline, month_start
 from gridmove._core.types import Floats, Ints
 from gridmove.data.fields.collection import Field, Fields
 from gridmove.errors import InputError
@@ -166,7 +166,7 @@ class Scenario:
         return [*self.fields, *([] if self._effort is None else [self._effort])]
 
     def _find_edges(self, start: float, stop: float) -> Floats:
-        months = np.arange(month_holding(start), month_holding(stop) + 1)
+        months = Timeline().between(start, stop)
         cuts = [changes(series, self.cycle, months) for series in self._series()]
         times = np.unique(np.concatenate([month_start(months), self.model.timeline.breaks, *cuts]))
         return np.concatenate([[start], times[(start < times) & (times < stop)], [stop]])

@@ -53,6 +53,22 @@ def locate_fish(
     ------
     InputError
         If there is no such fish, the fit could not place it, or a time is outside its record.
+
+    Notes
+    -----
+    The path is found by Viterbi's method among the 400 likeliest states at each time. Uncertain
+    dates, positions and candidate recaptures count as they do in the likelihood.
+
+    Examples
+    --------
+    >>> fish = gm.locate_fish(fit, tags.table.query("recovered")["tag_id"].iloc[0])
+    >>> round(float(fish["probability"][0].sum()), 6)
+    1.0
+
+    References
+    ----------
+    Pedersen, Righton, Thygesen, Andersen and Madsen (2008), Geolocation of North Sea cod (Gadus
+    morhua) using hidden Markov models and behavioural switching.
     """
     if not isinstance(fit, FitLike):
         raise InputError(f"fit is a {type(fit).__name__}. Give the result of gm.fit.")
