@@ -99,7 +99,7 @@ def test_movement_carries_behaviours_and_says_their_mix(mix):
     fit, rates = exact(), np.exp(rich().estimate[["log_switch[1,0]", "log_switch[0,1]"]].to_numpy())
     start = {"release": shares(fit), "steady": rates / rates.sum()}.get(str(mix), mix)
     months = ["2020-01", "2020-02", "2020-03"]
-    table = fit.movement(AREAS, 4, months, outside="keep", mix=mix)
+    table = quietly(fit.movement, AREAS, 4, months, outside="keep", mix=mix)
     for fish, (_, rows) in zip(even(), table.groupby("origin", sort=False), strict=True):
         end = dense("left").carry(np.kron(start, fish), day("2020-01"), day("2020-04"))
         assert_allclose(rows["estimate"], [*members() @ summed(end), end[-1]], rtol=1e-10)

@@ -272,7 +272,7 @@ def residence(
 
     Examples
     --------
-    >>> table = gm.forecast.residence(fit, regions, "2005-04-15", years=2, mortality="all")
+    >>> table = gm.forecast.residence(fit, regions, "2005-04-15", years=1, mortality=6)
     >>> table["measure"].unique().tolist()
     ['half_life', 'total', 'first_exit']
     """
