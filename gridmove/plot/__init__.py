@@ -1,5 +1,6 @@
 """Plots of data, fits and diagnostics. Each takes ``ax=``, and returns the axes it drew on."""
 
+from gridmove.plot import assessment as _assessment  # noqa: F401, for its section of a report
 from gridmove.plot.ages import age_catch, age_curves, age_depletion, age_lengths, age_map, age_yield
 from gridmove.plot.biomass import biomass, biomass_map
 from gridmove.plot.cells import grid, layer

@@ -15,6 +15,7 @@ from gridmove.population.ages import (
     load_age_fit,
     read_compositions,
 )
+from gridmove.population.assessment.tables import RegionalTables, regional_tables
 from gridmove.population.origin.assignment import assign_origin, validate_origin
 from gridmove.population.origin.movement import count_movement, fitted_movement
 from gridmove.population.production import (
@@ -32,6 +33,7 @@ __all__ = [
     "Habitat",
     "LifeHistory",
     "ProductionFit",
+    "RegionalTables",
     "SurplusProduction",
     "abundance",
     "assign_origin",
@@ -44,6 +46,7 @@ __all__ = [
     "load_production_fit",
     "petersen",
     "read_compositions",
+    "regional_tables",
     "smooth_biomass",
     "validate_origin",
 ]

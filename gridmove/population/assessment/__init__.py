@@ -1,0 +1,1 @@
+"""Movement, fishing mortality and abundance by region, as stock assessments read them."""
