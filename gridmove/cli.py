@@ -56,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     texts = {
         "demo": "simulate a tagging study and fit it",
         "check": "read a model's inputs, and print the audit and the expected time and memory",
-        "fit": "fit a model, and write fit.nc, parameters.csv, audit.csv and report.html",
+        "fit": "fit a model, and write fit.nc, report.html and tables of results",
     }
     each = {name: commands.add_parser(name, help=t, description=t) for name, t in texts.items()}
     for name in ("check", "fit"):
@@ -121,9 +121,12 @@ def _fit(path: Path, folder: Path, scheduler: str | None, doubts: list[str]) -> 
     output.prepare(folder, setup.paths)
     with nullcontext() if scheduler is None else cluster.connect(scheduler) as client:
         result = fit(**setup.arguments, client=client)
-    notes = "\n".join(filter(None, [output.list_guesses(setup.data), *doubts]))
     print(result.summary(), flush=True)  # first, so that a full disk does not lose the estimates
-    names = output.write_results(result, folder, notes)
+    more, files = output.derive(result, setup.assessment)
+    if shown := "\n".join(map(repr, more)):
+        print(f"\n{shown}", flush=True)
+    notes = "\n".join(filter(None, [shown, output.list_guesses(setup.data), *doubts]))
+    names = output.write_results(result, folder, notes, files, more=more)
     print(f"\nWrote {', '.join(names)} in {folder}.")
     return 0 if result.converged else _NOT_CONVERGED
 

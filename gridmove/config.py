@@ -1,38 +1,43 @@
 """A TOML file as calls to the Python API. Its keys are read from the signatures."""
 
-import codecs
 import inspect
 import os
 import re
-import tomllib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from gridmove._core.toml_file import read_toml
 from gridmove._core.wording import closest, quote_all
+from gridmove.data.dates.arguments import read_months
 from gridmove.data.fields.collection import read_fields
+from gridmove.data.logbooks.catch import read_catch
 from gridmove.data.logbooks.effort import read_effort
 from gridmove.data.tags.conventional import read_tags
 from gridmove.data.tags.tracks import read_tracks
 from gridmove.errors import InputError
 from gridmove.inference.fitting import fit
 from gridmove.model.model import Model
+from gridmove.model.mortality import Mortality
 from gridmove.model.settings import PARTS
 from gridmove.model.terms.base import Term
 from gridmove.model.terms.groups import Grouping
+from gridmove.model.terms.regions import Regions
 from gridmove.space.grid import Grid
 
-MOST_BYTES = 1_000_000
 _READERS: dict[str, Callable] = {
     "fields": read_fields,
     "effort": read_effort,
+    "catch": read_catch,
     "tags": read_tags,
     "tracks": read_tracks,
 }
-_SECTIONS = ("grid", *_READERS, "model", "fit")
 # A parameter of one of these names is given what that section made.
-_SUPPLIED = _SECTIONS[:-1]
+_SUPPLIED = ("grid", *_READERS, "model")
+_SECTIONS = (*_SUPPLIED, "fit", "regions", "assessment")
+_NOT_KEYS = ("client", "catch_units")
+_OF_CATCH = ("density", "catch_lengths")
 _USUAL_PARTS = ("Spline", "Currents", "Mortality")
 
 
@@ -47,11 +52,14 @@ class Setup(NamedTuple):
         What each reader returned, by section.
     paths : list of pathlib.Path
         The files that it names, and itself.
+    assessment : dict or None
+        If it names regions: the keywords of `regional_tables`, and `neighbours`.
     """
 
     arguments: dict[str, Any]
     data: dict[str, Any]
     paths: list[Path]
+    assessment: dict[str, Any] | None = None
 
 
 class _Call(NamedTuple):
@@ -76,61 +84,48 @@ def load(path: str | os.PathLike[str]) -> Setup:
         ``gridmove.fit(**setup.arguments)`` fits it.
     """
     path = Path(path).expanduser()
-    document, parser = _read(path), _Parser(path.parent)
+    document, parser = read_toml(path), _Parser(path.parent)
     made: dict[str, Any] = {}
     try:
         calls = parser.sections(document)
         for name, call in calls.items():
             made[name] = _run(call, made)
+        if "assessment" in document and made["assessment"] is None:
+            raise InputError('[assessment] needs regions. Add regions = "FILE" at the top.')
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
     data = {name: made[name] for name in _READERS if name in made}
-    return Setup(made["fit"], data, [path, *parser.paths])
+    return Setup(made["fit"], data, [path, *parser.paths], made.get("assessment"))
 
 
-def _read(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise InputError(
-            f"Cannot read {path}: there is no such file. Give a TOML file, such as the one that "
-            "`gridmove demo --out DIR` writes."
-        )
-    if path.stat().st_size > MOST_BYTES:
-        raise InputError(f"{path.name} is over 1 MB, so it is no model. Give the TOML file.")
-    content = path.read_bytes()
-    encodings = ["utf-8-sig", "cp1252"]
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    for encoding in encodings:
-        try:
-            text = re.sub(r"\r+\n?", "\n", content.decode(encoding))
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return _parse(text.rstrip("\x1a"), path.name)
-    raise InputError(f"{path.name} is not text in a known encoding. Save the TOML file as UTF-8.")
+def _assessment(
+    model: Model,
+    regions: Any = None,
+    seasons: Any = 4,
+    months: Any = None,
+    lengths: Sequence[float] | None = None,
+    ages: Sequence[int] | None = None,
+    neighbours: Sequence[Sequence[str]] | None = None,
+    robust: bool | None = None,
+) -> dict[str, Any] | None:
+    """Check the choices for the regional tables before the fit. The model's regions may serve."""
+    if regions is None:
+        regions = next((x for x in model.groupings if isinstance(x, Regions)), None)
+    if regions is None:
+        return None
+    from gridmove.population.assessment.tables import checked_choices  # slow to load
+
+    regions = checked_choices(model, regions, seasons, lengths, ages, neighbours)[0]
+    if months is not None:
+        read_months(months)
+    if not isinstance(robust, bool | None):
+        raise InputError(f"robust is {robust!r}. Give true or false.")
+    chosen = {"regions": regions, "seasons": seasons, "months": months, "lengths": lengths}
+    return chosen | {"ages": ages, "neighbours": neighbours, "robust": robust}
 
 
-def _parse(text: str, name: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise InputError(f"{name} has brackets nested too deeply. Check them.") from None
-    except tomllib.TOMLDecodeError as error:
-        number = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
-        hints = {
-            r"\\": "Write paths with / or in 'single quotes'.",
-            "[“”‘’]": 'Use straight quotes, as in "sst".',
-            "[\xa0−–]": "Retype its spaces and minus signs in a plain text editor.",
-            r"=\s*-?\d+,\d": "Use a decimal point, and [brackets] around a list.",
-            r"=\s*\(": "Use [brackets] around a list.",
-            r"\bNone\b": "For None, leave the key out or write false.",
-            r"\b(True|False)\b": "Write true and false in lower case.",
-        }
-        usual = "Write key = value, each key once, with text in quotes."
-        hint = next((hint for form, hint in hints.items() if re.search(form, line)), usual)
-        shown = f" The line is {line[:100]!r}." if line else ""
-        raise InputError(f"{name} is not valid TOML: {error}.{shown} {hint}") from None
+def _from_catch(catch: Any, **keywords: Any) -> Mortality:
+    return Mortality.from_catch(catch, **keywords)
 
 
 @dataclass
@@ -139,16 +134,25 @@ class _Parser:
 
     folder: Path
     paths: list[Path] = field(default_factory=list)
+    _regions: Any = None  # those at the top of the file
+    _parts: set[str] = field(default_factory=set)  # the types that have been met
+    _of_catch: bool = False
 
     def sections(self, document: dict[str, Any]) -> dict[str, _Call]:
         """Return each section's call, in the order in which they must be made."""
         _check_keys(document, _SECTIONS, "the top of the file")
         document = {"model": {}, "fit": {}} | document
         mortality = _table(document["model"], "model").get("mortality")
-        if isinstance(mortality, dict) and "effort" in mortality:
-            if "effort" in document:
-                raise InputError("effort is given at the top and in [model.mortality]. Keep one.")
-            document["effort"] = mortality.pop("effort")
+        keys = mortality if isinstance(mortality, dict) else {}
+        for name in (name for name in ("effort", "catch") if name in keys):
+            if name in document:
+                raise InputError(f"{name} is given at the top and in [model.mortality]. Keep one.")
+            document[name] = keys.pop(name)
+        self._of_catch = any(key in keys for key in _OF_CATCH) or (
+            "catch" in document and "effort" not in document
+        )
+        if "regions" in document:
+            self._regions = self._polygons(document["regions"], "regions")
         if "grid" not in document:
             raise InputError("There is no [grid]. Give it lon, lat and step, or a source.")
         grid = _with_source(document["grid"], "grid")
@@ -167,14 +171,29 @@ class _Parser:
         calls["fit"] = self._call(fit, _table(document["fit"], "fit"), "fit")
         if not calls.keys() & {"tags", "tracks"}:
             raise InputError('There is no [tags] or [tracks]. Add one, with source = "tags.csv".')
-        if mortality is not None and "effort" not in calls:
-            raise InputError('[model.mortality] needs effort. Add [effort] with source = "...".')
-        if mortality is None and "effort" in calls:
-            raise InputError(
-                "[effort] would not be used. Add [model.mortality], which may be empty, or remove "
-                "[effort] to fit movement only."
-            )
+        self._check_fishing(calls.keys(), mortality is not None)
+        choices = _table(document.get("assessment", {}), "assessment")
+        calls["assessment"] = self._call(_assessment, choices, "assessment")
+        calls["assessment"].keywords["regions"] = self._regions
         return calls
+
+    def _check_fishing(self, given: Collection[str], mortality: bool) -> None:
+        """Refuse effort or catch that is needed and missing, or given and not used."""
+        needed = {"catch" if self._of_catch else "effort"} if mortality else set()
+        needed |= {"catch", "effort"} if "CatchPerEffort" in self._parts else set()
+        for name in sorted(needed.difference(given)):
+            raise InputError(f'[model.mortality] needs {name}. Add [{name}] with source = "...".')
+        for name in sorted({"catch", "effort"}.intersection(given) - needed):
+            remedy = (
+                f"Add [model.mortality], which may be empty, or remove [{name}] to fit movement "
+                "only."
+            )
+            if mortality:
+                remedy = (
+                    "F comes from catch if [model.mortality] has the key density, and otherwise "
+                    "from effort. Remove the other."
+                )
+            raise InputError(f"[{name}] would not be used. {remedy}")
 
     def _call(
         self, function: Callable, table: dict[str, Any], where: str, also: Iterable[str] = ()
@@ -190,7 +209,7 @@ class _Parser:
             if key == "land" and (value is False or value == "coastline"):
                 keywords[key] = value or None
             elif key == "polygons":
-                keywords[key] = self._path(value, at) if isinstance(value, str) else value
+                keywords[key] = self._polygons(value, at)
             elif key in ("source", "land") or re.search("Source|PathLike", kinds):
                 keywords[key] = self._path(value, at)
             else:
@@ -199,6 +218,8 @@ class _Parser:
 
     def _value(self, value: Any, kinds: str, where: str) -> Any:
         """Return a value for a parameter whose annotation, as text, is `kinds`."""
+        if value is True and re.search(r"\bSchooling\b", kinds):
+            value = {}
         if isinstance(value, bool) and not re.search(r"\b(bool|Any|object)\b", kinds):
             if not value and "None" in kinds:  # TOML has no None
                 return None
@@ -213,6 +234,8 @@ class _Parser:
             raise InputError(f"{where}.type must be a name in quotes: one of {quote_all(parts)}.")
         if isinstance(value.get("type"), str) and (parts or not mapping or value["type"] in PARTS):
             return self._part(value["type"], {k: v for k, v in value.items() if k != "type"}, where)
+        if value.keys() == {"start"} and ("Estimated" in parts or "reporting" in where.split(".")):
+            return self._part("Estimated", value, where)
         # Where a Spline or a table by fleet may stand, a field's name tells them apart.
         spline = "Spline" in parts and isinstance(value.get("field"), str)
         if (mapping and not spline) or not parts:
@@ -231,7 +254,29 @@ class _Parser:
             alike = closest(name, known)
             remedy = f"Did you mean {alike!r}?" if alike else f"Use one of {quote_all(known)}."
             raise InputError(f"[{where}] has the unknown type {name!r}. {remedy}")
-        return self._call(PARTS[name], table, where, also=["type"])
+        self._parts.add(name)
+        if name == "Regions" and "polygons" not in table:
+            if self._regions is None:
+                raise InputError(
+                    f"[{where}] needs the key 'polygons', or regions at the top of the file."
+                )
+            call = self._call(Regions, table | {"polygons": {}}, where, also=["type"])
+            call.keywords["polygons"] = self._regions
+            return call
+        call = self._call(PARTS[name], table, where, also=["type"])
+        return (
+            call._replace(function=_from_catch) if name == "Mortality" and self._of_catch else call
+        )
+
+    def _polygons(self, value: Any, where: str) -> Any:
+        if isinstance(value, dict) and value.keys() != {"source"}:
+            return value
+        if isinstance(value := value["source"] if isinstance(value, dict) else value, str):
+            return self._path(value, where)
+        raise InputError(
+            f"{where} is {value!r}. Give a file of polygons, or boxes as in "
+            "{ west = [140, -20, 170, 20] }."
+        )
 
     def _path(self, value: Any, where: str) -> Any:
         if isinstance(value, list):
@@ -253,7 +298,8 @@ class _Parser:
 def _suits(part: type, kinds: str, where: str) -> bool:
     """Return whether a class can be the value of a parameter whose annotation is `kinds`."""
     if issubclass(part, Term) and re.search(r"\bTerm\b", kinds):
-        return bool(set(where.split(".")) & set(part.stands_in)) or part.__name__ in kinds
+        places = {"catchability" if key == "density" else key for key in where.split(".")}
+        return bool(places & set(part.stands_in)) or part.__name__ in kinds
     names = [part.__name__, *(["Grouping"] if issubclass(part, Grouping) else [])]
     return any(re.search(rf"\b{name}\b", kinds) for name in names)
 
@@ -275,14 +321,14 @@ def _keys(function: Callable) -> dict[str, inspect.Parameter]:
     return {
         name: parameter
         for name, parameter in inspect.signature(function).parameters.items()
-        if not _is_supplied(function, name) and not name.startswith("_") and name != "client"
+        if not _is_supplied(function, name) and not name.startswith("_") and name not in _NOT_KEYS
         if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
     }
 
 
 def _is_supplied(function: Callable, name: str) -> bool:
     # A reader's own keyword may share a section's name, as a column of effort might.
-    return name == "grid" if function in _READERS.values() else name in _SUPPLIED
+    return name == "grid" if function in _READERS.values() else name in (*_SUPPLIED, "regions")
 
 
 def _homes() -> Iterator[tuple[str, Iterable[str]]]:
@@ -291,6 +337,7 @@ def _homes() -> Iterator[tuple[str, Iterable[str]]]:
     yield "in [model]", _keys(Model)
     yield "in [model.mortality]", _keys(PARTS["Mortality"])
     yield "in [fit]", _keys(fit)
+    yield "in [assessment]", _keys(_assessment)
     yield from ((f"in [{name}]", _keys(reader)) for name, reader in _READERS.items())
 
 
@@ -319,7 +366,7 @@ def _run(value: Any, made: Mapping[str, Any]) -> Any:
     keywords = _run(value.keywords, made)
     for name in inspect.signature(value.function).parameters:
         if _is_supplied(value.function, name):
-            keywords[name] = made.get(name)
+            keywords.setdefault(name, made.get(name))
     try:
         return keywords if value.function is fit else value.function(**keywords)
     except InputError as error:

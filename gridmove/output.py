@@ -6,8 +6,8 @@ import re
 import tempfile
 import textwrap
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import fields
 from functools import partial
 from html import escape
@@ -32,7 +32,23 @@ _AUDITS = {
     if "DataFrame" in str(part.type)
 }
 _SKIPPED = "audit-skipped.csv"
-_RESULTS = ("fit.nc", "parameters.csv", "summary.txt", "report.html", _SKIPPED, *_AUDITS)
+_REGIONAL = {
+    "regions-movement.csv": "movement",
+    "regions-fishing-mortality.csv": "fishing_mortality",
+    "regions-abundance.csv": "abundance",
+}
+_ABUNDANCE = {"abundance-totals.csv": "totals", "abundance-by-length.csv": "by_length"}
+_MAPS = "abundance-maps.nc"
+_TEXTS = ("ss3-movement.txt", "mfcl-movement.txt", "ss3-index-F.txt", "ss3-index-abundance.txt")
+_RESULTS: tuple[str, ...] = (
+    "fit.nc",
+    "parameters.csv",
+    "summary.txt",
+    "report.html",
+    _SKIPPED,
+    *_AUDITS,
+)
+_RESULTS += (*_REGIONAL, *_ABUNDANCE, _MAPS, *_TEXTS)
 
 
 def prepare(folder: Path, inputs: Iterable[Path] = ()) -> None:
@@ -53,12 +69,58 @@ def prepare(folder: Path, inputs: Iterable[Path] = ()) -> None:
         ) from None
 
 
+def derive(fit: Fit, assessment: Mapping[str, Any] | None) -> tuple[list[Any], dict[str, Writer]]:
+    """Return any abundance and regional tables of a fit, and their files.
+
+    What cannot be made is a warning, since it is no reason to lose a long fit.
+    """
+    of_catch = fit.model.mortality is not None and fit.model.mortality.amount == "catch"
+    if not (of_catch or assessment):
+        return [], {}
+    from gridmove.population import abundance, regional_tables  # only here, as it is slow to load
+
+    choices, writers = dict(assessment or {}), dict[str, Writer]()
+    neighbours, biomass, tables = choices.pop("neighbours", None), None, None
+    if of_catch:
+        with _optional("The abundance"):
+            biomass = abundance(fit, choices.get("regions"), robust=choices.get("robust"))
+            writers[_MAPS] = biomass.maps.to_netcdf
+    if assessment:
+        with _optional("The regional tables"):
+            tables = regional_tables(fit, **choices, biomass=biomass)
+    for result, names in ((biomass, _ABUNDANCE), (tables, _REGIONAL)):
+        for name, part in names.items():
+            if (table := getattr(result, part, None)) is not None:
+                writers[name] = partial(write_csv, table)
+    if tables is not None:
+        makers = (
+            tables.stock_synthesis_movement,
+            partial(tables.multifan_movement, neighbours=neighbours),
+            tables.fishing_mortality is not None and partial(tables.stock_synthesis_index, "F"),
+            tables.abundance is not None and tables.stock_synthesis_index,
+        )
+        for name, make in zip(_TEXTS, makers, strict=True):
+            if callable(make):
+                with _optional(name):
+                    writers[name] = partial(Path.write_text, data=make(), encoding="utf-8")
+    return [result for result in (biomass, tables) if result is not None], writers
+
+
+@contextmanager
+def _optional(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, ParameterError, MemoryError) as error:
+        warnings.warn(f"{what} could not be made. {error}", GridmoveWarning, stacklevel=3)
+
+
 def write_results(
     fit: Fit,
     folder: Path,
     notes: str = "",
     others: Mapping[str, Writer] | None = None,
     title: str | None = None,
+    more: Sequence[object] = (),
 ) -> list[str]:
     """Write a fit's files, all of them or none, and return their names.
 
@@ -74,6 +136,8 @@ def write_results(
         More files for the same set: for each name, a function that writes to a path.
     title : str, optional
         The report's.
+    more : sequence
+        Further results for the report.
     """
     summary = "\n\n".join(filter(None, (fit.summary(), notes))) + "\n"
     parameters = fit.parameters.join(fit.robust_parameters.iloc[:, 1:].add_prefix("robust_"))
@@ -81,7 +145,7 @@ def write_results(
         "fit.nc": fit.save,
         "parameters.csv": partial(write_csv, parameters.reset_index()),
         "summary.txt": lambda path: path.write_text(summary, encoding="utf-8"),
-        "report.html": partial(_write_report, fit, title),
+        "report.html": partial(_write_report, fit, title, more=more),
     }
     for name, part in _AUDITS.items():
         if (table := getattr(fit.audit, part)) is not None:
@@ -104,13 +168,13 @@ def write_results(
     return list(writers)
 
 
-def _write_report(fit: Fit, title: str | None, path: Path) -> None:
+def _write_report(fit: Fit, title: str | None, path: Path, more: Sequence[object]) -> None:
     from gridmove.plot.report.document import (
         report,  # only here, since matplotlib is slow to import
     )
 
     try:
-        report(fit, path, title=title)
+        report(fit, path, *more, title=title)
     except (InputError, ParameterError, MemoryError) as error:  # no reason to lose a long fit
         text = f"The report could not be made. {error}"
         warnings.warn(text, GridmoveWarning, stacklevel=2)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import gridmove as gm
 from gridmove import cli, config, output
+from gridmove.plot.report.sections import section
 from tests.studies import CASES, quietly, small_fit, small_tags
 
 TOML = """\
@@ -44,7 +45,9 @@ def study(tmp_path):
 @pytest.fixture
 def short_report(monkeypatch):
     """The real one takes seconds, and is tested elsewhere."""
-    monkeypatch.setattr(output, "_write_report", lambda fit, title, path: path.write_text("report"))
+    monkeypatch.setattr(
+        output, "_write_report", lambda fit, title, path, more: path.write_text("report")
+    )
 
 
 @pytest.fixture
@@ -122,6 +125,45 @@ def test_results_never_replace_an_input(study, capsys):
 
 
 @pytest.mark.usefixtures("short_report")
+def test_a_fit_of_catch_with_regions_writes_abundance_and_the_assessments_files(study, monkeypatch):
+    table = pd.read_csv(study / "effort.csv").rename(columns={"effort": "catch"})
+    table.to_csv(study / "catch.csv", index=False)
+    boxes = "regions = { west = [160, -10, 180, 30], east = [180, -10, 200, 30] }"
+    text = TOML.replace('effort = "effort.csv"', f'catch = "catch.csv"\n{boxes}')
+    (study / "model.toml").write_text(f"{text}[assessment]\nseasons = 2\nmonths = 2020")
+    shown, out = [], study / "out"
+
+    def report(fit, title, path, more):
+        shown.extend(section(result).title for result in more)
+        path.touch()
+
+    monkeypatch.setattr(output, "_write_report", report)
+    assert run("fit", study / "model.toml", "--out", out) == 0
+    assert shown == ["Abundance from catch", "For the assessment"]
+    areas = {"west": (160, -10, 180, 30), "east": (180, -10, 200, 30)}
+    tables = quietly(gm.population.regional_tables, gm.load_fit(out / "fit.nc"), areas, 2, 2020)
+    for name, expected in {
+        "regions-movement": tables.movement,
+        "regions-fishing-mortality": tables.fishing_mortality,
+        "regions-abundance": tables.abundance,
+        "abundance-totals": tables.biomass.totals,
+    }.items():
+        np.testing.assert_allclose(
+            pd.read_csv(out / f"{name}.csv")["estimate"], expected["estimate"]
+        )
+    assert (out / "ss3-movement.txt").read_text() == tables.stock_synthesis_movement()
+    assert (out / "mfcl-movement.txt").read_text() == tables.multifan_movement()
+    assert (out / "ss3-index-F.txt").read_text() == tables.stock_synthesis_index("F")
+    assert (out / "ss3-index-abundance.txt").read_text() == tables.stock_synthesis_index()
+    xr.testing.assert_allclose(xr.load_dataset(out / "abundance-maps.nc"), tables.biomass.maps)
+
+    # Tables that cannot be made cost no fit, and leave none of an earlier one.
+    (study / "model.toml").write_text(f'{boxes}\n{TOML}[assessment]\nmonths = "2020-02"')
+    assert run("fit", study / "model.toml", "--out", out) == 0
+    assert "regional tables could not be made" in (out / "summary.txt").read_text(encoding="utf-8")
+    assert not [name for name in contents(out) if name.startswith(("reg", "abu", "ss3", "mfcl"))]
+
+
 def test_a_fit_that_does_not_converge_is_written_and_flagged(study, monkeypatch):
     monkeypatch.setattr(cli, "fit", lambda **_: replace(small_fit(), converged=False))
     assert run("fit", study / "model.toml", "--out", study / "out") == 3
