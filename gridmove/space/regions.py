@@ -45,10 +45,31 @@ def region_weights(
     Returns
     -------
     names : list of str
-        In the order given.
+        In the order given, and then any `Regions.rest`.
     weights : numpy.ndarray
         (regions, cells), from 0 to 1.
     """
+    names, weights = _weights(grid, regions, disjoint)
+    left = 1 - weights.sum(axis=0)
+    return _with_rest(regions, names, weights, np.where(left < _SLIVER, 0.0, left))
+
+
+def _rest(regions: Any) -> str | None:
+    """Return the name that a `Regions` gives to all that lies outside its polygons."""
+    return None if isinstance(regions, pd.DataFrame | pd.Series) else getattr(regions, "rest", None)
+
+
+def _with_rest(
+    regions: Any, names: list[str], rows: np.ndarray, left: np.ndarray
+) -> tuple[list[str], np.ndarray]:
+    if not (rest := _rest(regions)):
+        return names, rows
+    if not left.any():
+        raise InputError(f"No cell is left for the region {rest!r}. Leave rest out.")
+    return [*names, rest], np.vstack([rows, left])
+
+
+def _weights(grid: Cells, regions: Any, disjoint: bool) -> tuple[list[str], np.ndarray]:
     named, crs = read_regions(regions)
     names = list(named)
     shapes = [_on_grid(grid, name, parts, crs) for name, parts in named.items()]
@@ -81,7 +102,7 @@ def region_cells(
     together cover half of goes to the one with most of it, or in a tie to the first. Sharing a cell
     would make fish that stay in it seem to cross the border.
     """
-    names, weights = region_weights(grid, regions, disjoint=disjoint)
+    names, weights = _weights(grid, regions, disjoint)
     members = weights >= 0.5 - _SLIVER
     if disjoint:
         largest = np.arange(len(names))[:, None] == weights.round(9).argmax(axis=0)
@@ -99,7 +120,7 @@ def region_cells(
                 GridmoveWarning,
                 stacklevel=4,
             )
-    return names, members
+    return _with_rest(regions, names, members, ~members.any(axis=0))
 
 
 def region_of(regions: Any, lon: np.ndarray, lat: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -128,6 +149,8 @@ def region_of(regions: Any, lon: np.ndarray, lat: np.ndarray) -> tuple[list[str]
             f"The regions {names[a]!r} and {names[b]!r} overlap at lon {lon[k]:g}, lat "
             f"{lat[k]:g}, so a fish there is in both. Cut one of them back."
         )
+    if rest := _rest(regions):
+        names, touched = [*names, rest], np.vstack([touched, ~np.isnan(np.add(lon, lat))])
     return names, np.where(touched.any(axis=0), touched.argmax(axis=0), -1)
 
 

@@ -119,3 +119,14 @@ def test_positions_find_their_region_in_any_convention():
     assert list(region_of(mercator, lon, lat)[1]) == [-1, -1, -1, -1, 0, -1, -1]
     with pytest.raises(gm.InputError, match="'east' and 'wide' overlap at lon 200"):
         region_of(regions | {"wide": (195, 0, 230, 10)}, lon, lat)
+
+
+def test_the_rest_is_a_region_everywhere():
+    grid = gm.Grid.from_bounds((0, 10), (0, 5), 5, land=None)
+    regions = gm.Regions({"west": (0, 0, 6, 5)}, rest="open sea")
+    names, weights = region_weights(grid, regions)
+    assert names == ["west", "open sea"]
+    np.testing.assert_allclose(weights, [[1, 0.2], [0, 0.8]], atol=1e-6)
+    assert region_cells(grid, regions, disjoint=True)[1].tolist() == [[True, False], [False, True]]
+    found = region_of(regions, np.array([1, 8, np.nan]), np.array([1, 1, np.nan]))[1]
+    assert found.tolist() == [0, 1, -1]
