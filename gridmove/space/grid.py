@@ -92,7 +92,7 @@ class Grid(Cells):
 
         Examples
         --------
-        >>> Grid.from_bounds(lon=(170, -170), lat=(-5, 5), step=5, land=None).shape
+        >>> gm.Grid.from_bounds(lon=(170, -170), lat=(-5, 5), step=5, land=None).shape
         (2, 4)
         """
         check_choices(metric, boundary)
@@ -171,7 +171,15 @@ class Grid(Cells):
         return cls(**saved.unpack(dataset))
 
     def to_dataset(self) -> xr.Dataset:
-        """Return the grid as plain variables, which come back from NetCDF exactly."""
+        """Return the grid as plain variables, which come back from NetCDF exactly.
+
+        Notes
+        -----
+        The settings are attributes. `x_edges`, `y_edges` and `sea` are the cells, and `open_x` and
+        `open_y` are 0 where land blocks a face. If a coast was cut, `shore_points`, `shore_sizes`
+        and `shore_home` give its pieces of water: their corners, how many each has, and each one's
+        cell as ``row * nx + column``. `shore_leads` pairs pieces with their nearest sea cells.
+        """
         return saved.pack(self)
 
     def to_map(self, values: ArrayLike) -> np.ndarray:

@@ -246,3 +246,19 @@ def test_a_track_over_land_is_told_to_drop_the_land():
         gm.Objective(gm.Model(gm.Grid.from_bounds(**bounds)), tracks=track)
     objective = gm.Objective(gm.Model(gm.Grid.from_bounds(**bounds, land=None)), tracks=track)
     assert np.isfinite(objective.value([3.0, 0.0]))
+
+
+def test_releases_that_are_all_at_zero_zero_stay():
+    caught = {"recapture_date": "2020-06-01", "recapture_lon": 40.0, "recapture_lat": 0.0}
+    assert n_tags(tags(release_lon=0.0, release_lat=0.0, **caught)) == 3
+
+
+def test_a_species_typed_another_way_is_picked():
+    assert catch(logbook(species=["YFT", "yft.", "ＹＦＴ"], catch=1), species="YFT") == 3
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%m.%d.%Y"])
+def test_long_columns_of_dates_agree_with_pandas(form):
+    days = pd.date_range("1905-01-01", "2030-01-01", freq="211D")
+    table = pd.DataFrame({"date": days.strftime(form), "lon": 1, "lat": 2})
+    assert gm.read_tags(table).table["release_start"].tolist() == days.tolist()

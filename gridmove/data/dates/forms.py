@@ -3,9 +3,12 @@
 import math
 import re
 from enum import IntEnum
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gridmove._core import calendar
@@ -44,7 +47,6 @@ _CLOCK = re.compile(
     r"\s*(?:([+-])([01]?\d)(?::?([0-5]\d))?)?",
     re.ASCII,
 )
-_USUAL = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)|(\d\d?)[/.](\d\d?)[/.]([12]\d{3})", re.ASCII)
 _LETTERS = {"q": "Q", "qtr": "Q", "h": "H", "s": "H", "m": "m"}
 # What databases and spreadsheets put where there is no date.
 NO_DATE = re.compile(
@@ -91,19 +93,41 @@ class Day(NamedTuple):
     number: float = math.nan
 
 
+_LONG_AGO = Day(Form.PLAIN, Precision.DAY, 1900)
+# The usual forms, which `read_day` reads alike but slowly.
+_YEAR = r"(?P<y>19[1-9]\d|20\d\d)"
+_QUICK = {
+    Form.PLAIN: rf"^{_YEAR}-(?P<m>\d\d)-(?P<d>\d\d)$",
+    Form.EITHER: rf"^(?P<d>\d\d?)[/.](?P<m>\d\d?)[/.]{_YEAR}$",
+}
+
+
 def month_number(name: str) -> int | None:
     """Return the month, from 1 to 12, that a name such as ``Sept.`` stands for."""
     return _MONTHS.get(unaccented(name).rstrip("."))
+
+
+def read_days(texts: pa.Array, fillers: bool) -> NDArray[np.float64]:
+    """Return the parts of dates, a `Day` in each row. With `fillers`, a `NO_DATE` is in 1900."""
+    found, left = np.empty((len(texts), 6)), np.ones(len(texts), dtype=bool)
+    for form, pattern in _QUICK.items() if len(texts) > 100 else ():
+        parts = pc.extract_regex(texts, pattern)
+        own = parts.is_valid().to_numpy(zero_copy_only=False)
+        found[own], left[own] = Day(form, Precision.DAY), False
+        for i, name in enumerate("ymd", start=2):
+            found[own, i] = parts.field(name).filter(own).cast(pa.float64()).to_numpy()
+    rest = (
+        _LONG_AGO if fillers and NO_DATE.fullmatch(text) else read_day(text)
+        for text in texts.filter(left).to_pylist()
+    )
+    found[left] = np.fromiter(chain.from_iterable(rest), float).reshape(-1, 6)
+    return found
 
 
 def read_day(text: str) -> Day:
     """Read a date with no clock time."""
     if not text:
         return Day(Form.PLAIN)
-    if match := _USUAL.fullmatch(text):  # what follows gives the same, more slowly
-        if match[1]:
-            return Day(Form.PLAIN, Precision.DAY, int(match[1]), int(match[2]), int(match[3]))
-        return Day(Form.EITHER, Precision.DAY, int(match[6]), int(match[5]), int(match[4]))
     text = unaccented(text)
     if re.fullmatch(r"\d{4,8}([.,]\d+)?", text, re.ASCII):
         return _from_number(float(text.replace(",", ".")))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -36,7 +35,6 @@ _MONTHS_LONG = {
     Precision.HALF_YEAR: 6,
     Precision.YEAR: 12,
 }
-_LONG_AGO = forms.Day(Form.PLAIN, Precision.DAY, 1900)
 
 
 class Dates(NamedTuple):
@@ -237,10 +235,7 @@ def _from_texts(texts: pa.Array, typed: NDArray, style: DateStyle, numbers: bool
         seconds[timed], offset[timed] = read.reshape(-1, 2)[clocks.indices.to_numpy()].T
     encoded = days.dictionary_encode()
     which = encoded.indices.to_numpy()
-    found = [
-        _LONG_AGO if style.fillers and forms.NO_DATE.fullmatch(text) else forms.read_day(text)
-        for text in encoded.dictionary.to_pylist()
-    ]
+    found = forms.read_days(encoded.dictionary, style.fillers)
     try:
         local, precision, form = _settle(found, style, numbers)
     except _UnreadError as error:
@@ -261,9 +256,9 @@ def _from_texts(texts: pa.Array, typed: NDArray, style: DateStyle, numbers: bool
     return _intervals(local, offset, precision, datetimes, style)
 
 
-def _settle(found: list[forms.Day], style: DateStyle, numbers: bool) -> tuple[NDArray, ...]:
+def _settle(found: NDArray, style: DateStyle, numbers: bool) -> tuple[NDArray, ...]:
     """Return each value's start, precision and form, with what the column as a whole decides."""
-    form, precision, year, month, day, number = np.fromiter(chain(*found), float).reshape(-1, 6).T
+    form, precision, year, month, day, number = found.T
     precision = precision.astype(np.int8)
     bad = form == Form.UNREAD
     if not numbers:

@@ -64,7 +64,7 @@ def _from_parts(table: Columns, event: str, fillers: bool) -> pd.Series:
 
 def _join(**parts: str) -> str:
     year, half, quarter, month, day, day_of_year, week = (
-        re.sub(r"[.,]0+$", "", parts.get(part, "")) for part in _PARTS
+        _whole(parts.get(part, "")) for part in _PARTS
     )
     if re.fullmatch(r"[12][\s.,]\d{3}", parts["year"]):  # a spreadsheet's thousands mark
         year = parts["year"][0] + parts["year"][2:]
@@ -82,6 +82,13 @@ def _join(**parts: str) -> str:
     if quarter:
         return f"{year}-Q{quarter.lstrip('Qq')}"
     return f"{year}-H{half.lstrip('HhSs')}" if half else year
+
+
+def _whole(text: str) -> str:
+    """Return a whole number without the decimals or the exponent that a program gave it."""
+    if re.fullmatch(r"\d(\.\d+)?[eE]\+0?\d", text):
+        text = f"{float(text):f}"
+    return re.sub(r"[.,]0+$", "", text)
 
 
 def _counted(year: str, day_of_year: str, week: str) -> str:

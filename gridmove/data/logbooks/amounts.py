@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gridmove._core.types import Floats
-from gridmove._core.wording import BLANK, as_text, cells_of, count_of, plain, quote_all
+from gridmove._core.wording import BLANK, as_text, cells_of, count_of, plain, quote_all, unaccented
 from gridmove.data.logbooks import layouts
 from gridmove.data.logbooks.catch_units import UNIT_OF, column_in, named_units, stated_units
 from gridmove.data.logbooks.layouts import absent
@@ -96,10 +96,17 @@ def _strata(table: Table) -> NDArray[np.intp]:
     key = np.zeros(len(table), dtype=np.intp)
     for name in own + [name for name in table.others if re.fullmatch(_STRATUM, key_of(name))]:
         codes, texts = cells_of(table.frame[name])[:2]
-        key = pd.factorize(key * len(texts) + texts.dictionary_encode().indices.to_numpy()[codes])[
-            0
-        ]
+        alike = pd.factorize(np.array([_value(text) for text in texts.to_pylist()]))[0][codes]
+        key = pd.factorize(key * (alike.max() + 1) + alike)[0]
     return key
+
+
+def _value(text: str) -> str:
+    """Return what cells that mean the same share, such as 10 and 10.0."""
+    try:
+        return repr(float(text))
+    except ValueError:
+        return unaccented(text).rstrip(".")
 
 
 def _check_effort_units(table: Table, amounts: Amounts) -> None:

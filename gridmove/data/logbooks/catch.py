@@ -86,10 +86,9 @@ def read_catch(
 
     Examples
     --------
-    >>> import pandas as pd
-    >>> grid = Grid.from_bounds(lon=(170, 175), lat=(0, 2.5), land=None)
+    >>> grid = gm.Grid.from_bounds(lon=(170, 175), lat=(0, 2.5), land=None)
     >>> rows = {"date": "2020-01", "lon": 171.2, "lat": 0.7, "fleet": "PS", "catch_kg": [900, 300]}
-    >>> catch = read_catch(pd.DataFrame(rows), grid)
+    >>> catch = gm.read_catch(pd.DataFrame(rows), grid)
     >>> catch.units, catch.values([0], catch.months).ravel().tolist()
     ('kg', [1200.0, 0.0])
     """

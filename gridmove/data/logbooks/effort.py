@@ -111,10 +111,9 @@ def read_effort(
 
     Examples
     --------
-    >>> import pandas as pd
-    >>> grid = Grid.from_bounds(lon=(170, 175), lat=(0, 2.5), land=None)
+    >>> grid = gm.Grid.from_bounds(lon=(170, 175), lat=(0, 2.5), land=None)
     >>> rows = {"date": "2020-01", "lon": [172.5], "lat": 0.5, "fleet": "PS", "effort": 8}
-    >>> read_effort(pd.DataFrame(rows), grid, square=1).values([0], [600]).ravel().tolist()
+    >>> gm.read_effort(pd.DataFrame(rows), grid, square=1).values([0], [600]).ravel().tolist()
     [4.0, 4.0]
     """
     extent = RowOptions(fleet, square, corner, period, time_step)

@@ -1,5 +1,6 @@
 """The rows of a table, and its columns as checked text, numbers and flags."""
 
+import unicodedata
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -328,4 +329,5 @@ class Columns:
 
 
 def _alike(value: object) -> str:
-    return as_text(value, frozenset()).casefold()
+    text = as_text(value, frozenset())
+    return unicodedata.normalize("NFKC", text).rstrip(".").casefold()

@@ -158,11 +158,22 @@ def read_tags(
     InputError
         If a column is absent, or a cell cannot be read or is ambiguous. The message names the rows.
 
+    Notes
+    -----
+    The header is the row, among the first 200, that names the most known columns. A line with too
+    few cells is an error, unless the file leaves off all empty cells at the ends of lines. Another
+    column whose name is taken is kept with ``input_`` before it.
+
+    If no date shows the order of day and month, that of an earlier date column is used, with a
+    warning. A year of two digits is the latest that is not in the future. Clock times that all
+    fall at midnight are days. Columns such as `lat_deg`, `lat_min` and `NS` are put together.
+
+    With more recoveries of a tag than fish released, the earliest count.
+
     Examples
     --------
-    >>> import pandas as pd
     >>> rows = {"rel_date": "2020-02-11", "rel_lon": -95.2, "rel_lat": 2.1, "n_fish": [1, 40]}
-    >>> read_tags(pd.DataFrame(rows | {"rec_date": ["2020-06-02", None]}))
+    >>> gm.read_tags(pd.DataFrame(rows | {"rec_date": ["2020-06-02", None]}))
     <Tags from the tags table: 41 released, 1 recovered>
     """
     options = Options(columns, where, dayfirst, timezone, decimal, encoding, sheet, crs)

@@ -75,7 +75,8 @@ class TagOptions(NamedTuple):
         if not (zero := (x == 0) & (y == 0)).any():
             return lon, lat
         filler = zero & (no_event if no_event is not None else False)
-        if fillers.stranded(zero, lon, lat, others):
+        sole = event == "release" and zero.all()  # as in a simulation
+        if not sole and fillers.stranded(zero, lon, lat, others):
             filler = zero
         fillers.record(table, filler, f"the {event} position 0,0", *names)
         fillers.doubt_zeros(table, zero & ~filler, x, y, f"the {event}")

@@ -170,10 +170,9 @@ def read_tracks(
 
     Examples
     --------
-    >>> import pandas as pd
     >>> days = ["2020-02-11", "2020-02-12", "2020-02-13"]
     >>> rows = {"id": "A", "date": days, "lon": [170.2, 150.0, 170.9], "lat": 2.1}
-    >>> read_tracks(pd.DataFrame(rows | {"outlier": [0, 1, 0]})).table["lon"].tolist()
+    >>> gm.read_tracks(pd.DataFrame(rows | {"outlier": [0, 1, 0]})).table["lon"].tolist()
     [170.2, 170.9]
     """
     options = Options(columns, where, dayfirst, timezone, decimal, encoding, sheet, crs)
