@@ -79,7 +79,7 @@ class Chain:
         rows = np.arange(len(sets)) * (losses is not None)
         losses = aligned_zeros(1, lattice.size) if losses is None else np.ascontiguousarray(losses)
         switching = np.zeros((n, n)) if switching is None else np.array(switching, dtype=float)
-        deaths = np.zeros(len(sets)) + deaths
+        deaths = np.full(len(sets), deaths, dtype=float)
         leaving = (moves.sum(axis=1)[sets] + losses)[:, lattice.slots].reshape(len(sets), n, -1)
         most = (leaving.max(axis=2) + switching.sum(axis=1)).max(axis=1)
         self.rate: Floats = np.maximum(most + deaths, _LEAST_RATE)
@@ -104,7 +104,7 @@ class Chain:
         """
         lattice, size = self.lattice, self.lattice.size
         row, start, end = (x.ravel() for x in np.broadcast_arrays(row, start, end))
-        ops, out = np.zeros(len(p), np.int64) + op, np.zeros((len(row), len(lattice.slots)))
+        ops, out = np.full(len(p), op, np.int64), np.zeros((len(row), len(lattice.slots)))
         if p.shape[1:] != out.shape[1:]:
             raise ValueError(f"p has shape {p.shape}, and the chain has {out.shape[1]} states.")
         if not len(kept := np.flatnonzero(~(end <= start))):  # an empty interval reads nothing
@@ -115,7 +115,7 @@ class Chain:
         readings = Intervals(limits, kept, np.where(np.isnan(start), end, start), end)
         longest = series_length((self.rate[ops[row]] * end).max(), tolerance) + 2
         most, stride = int(np.diff(limits).max()), max(_STRIDE_BYTES // (8 * size), 8)
-        inputs = lattice, self._ops, np.require(p, float, "CW"), ops, readings, backward, tolerance
+        inputs = lattice, self._ops, np.require(p, float, ["C", "W"]), ops, readings, backward, tolerance
 
         def work(first: int, stop: int) -> None:
             scratch = Scratch(

@@ -44,7 +44,7 @@ class StartMix:
 
     def spread(self, theta: Floats, fish: Floats) -> Floats:
         """Return fish by cell as fish by state."""
-        return np.kron(self.shares(theta), fish)
+        return np.concatenate([share * fish for share in self.shares(theta)], axis=-1)
 
     def describe(self, theta: Floats) -> dict[str, str]:
         """Return the mix in words as `start_mix`, or nothing if there is only one behaviour."""

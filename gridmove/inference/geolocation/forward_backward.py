@@ -84,7 +84,7 @@ class Passes:
     def __init__(self, motion: FishMotion, record: Record, times: Floats) -> None:
         self.motion, self.record = motion, record
         timeline = motion.model.timeline
-        layers = np.arange(timeline.holding(record.released), timeline.holding(record.end)) + 1
+        layers = timeline.between(record.released, record.end)[1:]
         edges = [time for ending in record.endings for time in ending[:2]]
         moments: list = [[record.released], times, record.fix_times, timeline.start(layers), edges]
         self.times = np.unique(np.concatenate(moments))

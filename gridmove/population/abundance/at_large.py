@@ -125,7 +125,8 @@ class AtLarge:
         legs, open_to = [], np.zeros((len(found.fleets), n))
         for layer in layers.tolist():
             chain, selected = self.losses.in_layer(theta, layer, lengths, self._reference)
-            legs.append(leg := _Leg(timeline.start(layer), timeline.end(layer), chain, op))
+            leg = _Leg(float(timeline.start(layer)), float(timeline.end(layer)), chain, op)
+            legs.append(leg)
             span = leg.years(begin)
             state, mixed = chain.integrate(state, span - leg.years(mixes), span, op)
             mixed *= DAYS_PER_YEAR / (end - start)
