@@ -146,7 +146,7 @@ def test_limits_leave_measured_cells_alone_and_bound_the_rest(seed):
     random = np.random.default_rng(seed)
     area, kind = random.uniform(1, 2, 12), np.r_[2, random.integers(0, 3, 11)]
     fish = area * np.exp(random.normal(0, 5, (3, 12)))
-    held = limited(fish, area, Evidence(fish, kind == 2, kind > 0))
+    held = limited(fish, area, Evidence(fish, kind == 2, kind == 2, kind > 0))
     np.testing.assert_allclose(held[:, kind == 2], fish[:, kind == 2])
     assert (held <= fish * (1 + 1e-12)).all()
     assert (held @ (kind == 0) <= held @ (kind > 0) * (1 + 1e-12)).all()

@@ -32,6 +32,7 @@ from gridmove.stats.priors import Estimated
 from gridmove.stats.uncertainty import Z95
 
 _STEP = 1e-4  # in standard errors
+_VAGUE = 5.0  # an interval's end over the estimate
 
 
 def abundance(
@@ -59,7 +60,7 @@ def abundance(
     uninformed : {"limit", "omit", "extrapolate"}
         What becomes of cells with no catch, release or recapture. With "limit" they are on average
         no denser than the others, and hold at most half of the grid's total. With "omit" they hold
-        nothing. In both, no cell is denser than the densest in which tagged fish met fishing.
+        nothing. In both, no cell is denser than the densest from which a tag came back.
         "extrapolate" takes the fitted density everywhere.
     length_shares : list of float, optional
         Each length class's share of the catch, in the catch's units, if density is by length and
@@ -148,6 +149,7 @@ def abundance(
         "fitted": parts(cells(theta, "extrapolate")),
     }
     doubts += _extrapolation(asked.names, {k: x[..., -1] @ weights for k, x in means.items()})
+    doubts += _vague(asked.names, columns["log_se"][..., -1] @ weights)
     doubts += _missing_catch(mortality, months)
     for doubt in doubts:
         warnings.warn(doubt, GridmoveWarning, stacklevel=2)
@@ -316,6 +318,15 @@ def _extrapolation(names: list[str], means: dict[str, Floats]) -> list[str]:
     return doubts
 
 
+def _vague(names: list[str], log_se: Floats) -> list[str]:
+    return [
+        f"The total for {name!r} is not known to within a factor of {_VAGUE:g}. Do not rely on it. "
+        "Fit again with fewer terms in density, or use larger regions."
+        for name, se in zip(names, log_se, strict=True)
+        if Z95 * se > np.log(_VAGUE)
+    ]
+
+
 def _missing_catch(mortality: Mortality, months: Ints) -> list[str]:
     table = mortality.fishing.table
     rows = table["row"][(table["status"] == "missing") & table["month"].isin(months)].nunique()
@@ -338,6 +349,11 @@ def _premises(fit: Fit, mortality: Mortality) -> list[str]:
             "Abundance is in proportion to the share of caught tags that are reported, which is "
             f"taken {'to be 1' if whole else 'as known'}. Give reporting=gm.Estimated(...) with a "
             "prior to carry its uncertainty."
+        )
+    if fit.model.schooling:
+        premises.append(
+            "Schooling takes returns to be as lumpy late as early. If tagged schools break up, it "
+            "makes M too low and abundance too high. Compare a fit without it."
         )
     if any(form.smooth for form, _ in mortality.curves[1:]):
         premises.append(

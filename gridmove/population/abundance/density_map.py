@@ -84,7 +84,8 @@ class Evidence(NamedTuple):
     """Where and when the data inform density."""
 
     exposure: Floats  # tagged fish times catch per area, as (months, cells)
-    measured: NDArray[np.bool_]  # cells in which tagged fish met fishing
+    returned: NDArray[np.bool_]  # cells with catch that returned a tag, or failing any, `measured`
+    measured: NDArray[np.bool_]  # those, and the others in which tagged fish met fishing
     informed: NDArray[np.bool_]  # those, and cells with any catch, release or recapture
 
 
@@ -106,22 +107,25 @@ def find_evidence(tags: SortedTags, theta: Floats, months: Ints) -> Evidence:
     fished = catch.values(fleets, months).any(axis=(0, 1))
     measured, placed = (total >= least) & (total > 0), tags.caught_cell >= 0
     returned = tags.caught_cell[tags.rows("used") & placed]
-    measured[returned] |= fished[returned]
+    bounded = fished & np.isin(np.arange(len(fished)), returned)
+    measured |= bounded
     informed = fished.copy()
     informed[
         np.r_[tags.cell[tags.inside], returned, tags.caught_cell[tags.rows("early") & placed]]
     ] = True
-    return Evidence(exposure / DAYS_PER_YEAR, measured, informed)
+    return Evidence(
+        exposure / DAYS_PER_YEAR, bounded if bounded.any() else measured, measured, informed
+    )
 
 
 def limited(fish: Floats, area: Floats, evidence: Evidence) -> Floats:
     """Return the fish in each cell, along the last axis, with extrapolation held in check.
 
-    No cell is denser than the densest that was measured. Water that nothing informs is on average
-    no denser than the rest, and holds no more fish than the rest.
+    Only returns bound a density from above, so no cell is denser than the densest that has one.
+    Water that nothing informs is on average no denser than the rest, and holds no more fish.
     """
     informed = evidence.informed
-    fish = np.minimum(fish, (fish / area)[..., evidence.measured].max(-1, keepdims=True) * area)
+    fish = np.minimum(fish, (fish / area)[..., evidence.returned].max(-1, keepdims=True) * area)
     if informed.all():
         return fish
     room = min(1.0, area[~informed].sum() / area[informed].sum()) * (fish @ informed)
