@@ -154,7 +154,7 @@ def test_limits_leave_measured_cells_alone_and_bound_the_rest(seed):
 
 
 def test_other_fits_are_refused_by_name():
-    with pytest.raises(gm.InputError, match="from effort.*from_catch"):
+    with pytest.raises(gm.InputError, match=r"from effort.*from_catch"):
         abundance(small_fit())
     with pytest.raises(gm.InputError, match="movement only"):
         abundance(replace(even(), model=gm.Model(grid())))
