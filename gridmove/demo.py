@@ -4,6 +4,7 @@ The coastline is real. The temperatures, the effort and the tags are all simulat
 """
 
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,16 +13,24 @@ import pandas as pd
 import xarray as xr
 
 from gridmove import output
+from gridmove._core import forks
 from gridmove._core.netcdf import open_netcdf
+from gridmove._core.types import Floats
 from gridmove.data.fields.collection import read_fields
 from gridmove.data.logbooks.effort import read_effort
-from gridmove.data.tags.conventional import read_tags
+from gridmove.data.tags.conventional import Tags, read_tags
 from gridmove.errors import InputError
+from gridmove.inference.diagnostics.influence import edge_share
+from gridmove.inference.diagnostics.return_chances import ReturnChances
 from gridmove.inference.fitting import fit
 from gridmove.inference.result import Fit
 from gridmove.inference.simulation.simulate import simulate
+from gridmove.likelihood.objective import Objective
+from gridmove.likelihood.observations.sorted_tags import SortedTags
+from gridmove.likelihood.observations.study import Observations
 from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
+from gridmove.model.rates.movement import MovementRates, lattice_of
 from gridmove.model.terms.splines import Spline
 from gridmove.space.grid import Grid
 
@@ -95,7 +104,10 @@ class Study(NamedTuple):
 
 def make_model(ocean: xr.Dataset, effort: pd.DataFrame, step: float = 2.5) -> Model:
     """Return the model that the tags are simulated from and fitted with."""
-    grid = Grid.from_bounds(lon=_LON, lat=_LAT, step=step)
+    return _model(Grid.from_bounds(lon=_LON, lat=_LAT, step=step), ocean, effort)
+
+
+def _model(grid: Grid, ocean: xr.Dataset, effort: pd.DataFrame) -> Model:
     return Model(
         grid,
         read_fields(ocean, grid),
@@ -110,9 +122,9 @@ def simulate_study(
 ) -> tuple[Study, Model]:
     """Simulate a study on cells of `step` degrees, and return it with its model."""
     random = np.random.default_rng(seed)
-    ocean = _ocean()
-    effort = _effort(Grid.from_bounds(lon=_LON, lat=_LAT, step=step), random)
-    model = make_model(ocean, effort, step)
+    ocean, grid = _ocean(), Grid.from_bounds(lon=_LON, lat=_LAT, step=step)
+    effort = _effort(grid, random)
+    model = _model(grid, ocean, effort)
     return Study(ocean, effort, _tags(model, cohorts, fish, random)), model
 
 
@@ -122,15 +134,19 @@ def run(out: Path | None = None) -> Fit:
         output.prepare(out)
     print("A simulated study of skipjack in the eastern Pacific. Only the coastline is real.")
     print("The first run compiles the kernels, which takes about half a minute.\n", flush=True)
-    study, model = simulate_study()
-    texts = _texts(study)
-    if out is not None:
-        _spare_own_files(out, texts, study.ocean)
-    result = fit(model, read_tags(study.tags))
+    with forks.aside(partial(_inputs, out), afterwards=_compile_for_later) as wait:
+        if forks.processes() > 1:
+            _compile_for_the_fit()
+            if out is not None:
+                import_module("gridmove.plot.report.document")
+        study, model, tags, texts = wait()
+        if out is not None:
+            _spare_own_files(out, texts, study.ocean)
+        result = fit(model, tags)
+        print(result.summary())
     table = result.parameters
     table.insert(0, "truth", pd.Series(TRUTH))
     table["errors off"] = (table["estimate"] - table["truth"]) / table["se"]
-    print(result.summary())
     print("\nThe truth that the data were simulated from, beside the estimates:")
     shown = table[["truth", "estimate", "se", "errors off"]].rename_axis(None)
     print(shown.to_string(float_format="{:.2f}".format))
@@ -146,6 +162,41 @@ def run(out: Path | None = None) -> Fit:
         print("To fit them again, run")
         print(f"  gridmove fit {out / 'model.toml'} --out {out}")
     return result
+
+
+def _inputs(out: Path | None) -> tuple[Study, Model, Tags, dict[str, bytes]]:
+    study, model = simulate_study()
+    return study, model, read_tags(study.tags), {} if out is None else _texts(study)
+
+
+def _miniature() -> tuple[Model, Tags, Floats]:
+    """Return a study of a few cells and fish, which calls the same kernels as the whole one."""
+    grid = Grid.from_bounds(lon=(-110, -100), lat=(-10, 0), step=2.5, land=None)
+    place = {"lon": grid.lon, "lat": grid.lat}
+    rows = [{"date": date, **place, "effort": 9} for date in ("2000-01", "2000-02")]
+    effort = pd.concat(pd.DataFrame(row).assign(fleet=name) for row in rows for name in _FLEETS)
+    model = _model(grid, _ocean().isel(time=slice(2)), effort)
+    fish = {"release_date": "2000-01-10", "release_lon": -104, "release_lat": -4, "count": 9}
+    caught = {"recapture_date": "2000-02-10", "recapture_lon": -106, "recapture_lat": -6}
+    tags = read_tags(pd.DataFrame([fish, fish | caught | {"fleet": "OBJ"}]))
+    return model, tags, np.array([TRUTH[name] for name in model.names])
+
+
+def _compile_for_the_fit() -> None:
+    """Start on the kernels that take longest, before the data are ready."""
+    model, tags, theta = _miniature()
+    Objective(model, tags).value_and_gradient(theta)
+
+
+def _compile_for_later(_: object) -> None:
+    """Leave in the cache the kernels that the gradient's last step and the checks will need."""
+    model, tags, theta = _miniature()
+    layer = model.timeline.holding([model.time_spans[0][1]])
+    movement = MovementRates(model, lattice_of(model.grid), layer, np.zeros(1))
+    movement.adjoint(movement.forward(theta))
+    data = Observations(model, tags, None)
+    edge_share(data, model, theta)
+    ReturnChances(SortedTags(model, tags), theta).run()
 
 
 def _texts(study: Study) -> dict[str, bytes]:

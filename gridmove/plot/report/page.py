@@ -3,7 +3,7 @@
 import base64
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from html import escape
 from itertools import groupby
 from numbers import Integral, Real
@@ -17,6 +17,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
+from gridmove._core.forks import shared_map
 from gridmove.errors import InputError, ParameterError
 from gridmove.plot.report.sections import Block, Caution, Folded, Picture, ReportTable, Section
 
@@ -57,10 +58,12 @@ def page(title: str, sections: Sequence[Section]) -> str:
     links = [f'<a href="#s{k}">{escape(part.title)}</a>' for k, part in enumerate(sections)]
     # The user's own style may be dark, or need LaTeX. Placing a title by hand is quicker.
     with matplotlib.style.context(["default", {"axes.titley": 1.0}]):
-        parts = [
-            f'<h2 id="s{k}">{escape(part.title)}</h2>\n{_blocks(part.blocks)}'
-            for k, part in enumerate(sections)
-        ]
+        pictures = [x for part in sections for x in _pictures(part.blocks)]
+        drawn = iter(shared_map(_picture, pictures))
+    parts = [
+        f'<h2 id="s{k}">{escape(part.title)}</h2>\n{_blocks(part.blocks, drawn)}'
+        for k, part in enumerate(sections)
+    ]
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -86,24 +89,34 @@ def rounded(x: object) -> str:
     return f"{x:%Y-%m-%d}" if isinstance(x, pd.Timestamp) else str(x)
 
 
-def _blocks(blocks: Sequence[Block]) -> str:
+def _pictures(blocks: Sequence[Block]) -> Iterator[Picture]:
+    for block in blocks:
+        if isinstance(block, Picture):
+            yield block
+        elif isinstance(block, Folded):
+            yield from _pictures(block.blocks)
+
+
+def _blocks(blocks: Sequence[Block], drawn: Iterator[str]) -> str:
+    """Return blocks as HTML. `drawn` gives that of each picture in turn."""
     parts = []
     for pictures, run in groupby(blocks, lambda block: isinstance(block, Picture)):
-        text = "\n".join(map(_block, run))
+        text = "\n".join(_block(block, drawn) for block in run)
         parts.append(f'<div class="pictures">\n{text}\n</div>' if pictures else text)
     return "\n".join(parts)
 
 
-def _block(block: Block) -> str:
+def _block(block: Block, drawn: Iterator[str]) -> str:
     match block:
         case Picture():
-            return _picture(block)
+            return next(drawn)
         case ReportTable():
             return _table(block)
         case Caution(text):
             return f'<p class="caution">{escape(text)}</p>'
         case Folded(title, blocks):
-            return f"<details>\n<summary>{escape(title)}</summary>\n{_blocks(blocks)}\n</details>"
+            summary = f"<summary>{escape(title)}</summary>"
+            return f"<details>\n{summary}\n{_blocks(blocks, drawn)}\n</details>"
     return f"<p>{escape(block)}</p>"
 
 
@@ -113,7 +126,7 @@ def _picture(picture: Picture) -> str:
     try:
         picture.draw(ax=ax)
     except REFUSALS as error:
-        return _block(Caution(f"A picture could not be drawn. {error}"))
+        return _block(Caution(f"A picture could not be drawn. {error}"), iter(()))
     if (aspect := ax.get_aspect()) != "auto":  # a map, which keeps its shape
         height = min(width * aspect * ax.get_data_ratio(), 5.0)
     elif ax.yaxis_inverted():  # a row for each name

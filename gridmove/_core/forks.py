@@ -1,0 +1,103 @@
+"""Work done on another core by a copy of this process, for code that holds the interpreter's lock.
+
+A copy needs no imports and no pickled arguments. Where making one is not safe, or it fails for any
+reason, the work is done here, so the result and any error are the same everywhere.
+"""
+
+import os
+import pickle
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from typing import NoReturn, TypeVar
+
+_MOST_PROCESSES = 4
+Item, Result = TypeVar("Item"), TypeVar("Result")
+
+
+def processes() -> int:
+    """Return how many processes may share some work, this one included."""
+    if sys.platform != "linux" or threading.current_thread() is not threading.main_thread():
+        return 1
+    # A lock that another thread holds would never be freed in the copy. These hold none: the pool
+    # is idle while its one caller is here, and the other only watches progress bars.
+    others = (x for x in threading.enumerate() if x is not threading.main_thread())
+    if not all(x.name.startswith("gridmove_") or type(x).__name__ == "TMonitor" for x in others):
+        return 1
+    return min(len(os.sched_getaffinity(0)), _MOST_PROCESSES)
+
+
+@contextmanager
+def aside(
+    work: Callable[[], Result], afterwards: Callable[[Result], object] | None = None
+) -> Iterator[Callable[[], Result]]:
+    """Start some work, and yield a function that waits for its result. Call that once.
+
+    `afterwards` runs only in a copy, and only until the block ends.
+    """
+    if processes() == 1:
+        yield work
+        return
+    reading, writing = os.pipe()
+    try:
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of threads
+            child = os.fork()
+    except OSError:
+        child = None
+    if child == 0:
+        _serve(work, afterwards, reading, writing)
+    os.close(writing)
+    try:
+        with open(reading, "rb") as pipe:
+
+            def wait() -> Result:
+                try:
+                    result, doubts = pickle.load(pipe)
+                except (EOFError, pickle.UnpicklingError):
+                    return work()
+                for doubt in doubts:
+                    warnings.warn(doubt, stacklevel=2)
+                return result
+
+            yield wait
+    finally:
+        with suppress(ChildProcessError):
+            if child and not os.waitpid(child, os.WNOHANG)[0]:
+                os.kill(child, signal.SIGKILL)
+                os.waitpid(child, 0)
+
+
+def shared_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Return the function of each item, in order."""
+    n = max(min(processes(), len(items) // 2), 1)
+
+    def share(k: int) -> list[Result]:
+        return [function(item) for item in items[k::n]]
+
+    with ExitStack() as stack:
+        others = [stack.enter_context(aside(partial(share, k))) for k in range(1, n)]
+        shares = [share(0), *(wait() for wait in others)]
+    return [shares[j % n][j // n] for j in range(len(items))]
+
+
+def _serve(
+    work: Callable[[], Result],
+    afterwards: Callable[[Result], object] | None,
+    reading: int,
+    writing: int,
+) -> NoReturn:
+    try:
+        os.close(reading)
+        with warnings.catch_warnings(record=True) as doubts:
+            result = work()
+            content = pickle.dumps((result, [doubt.message for doubt in doubts]))
+            with open(writing, "wb") as pipe:
+                pipe.write(content)
+            if afterwards:
+                afterwards(result)
+    finally:
+        os._exit(0)  # never back into the caller's code, nor its buffers and exit handlers
