@@ -19,18 +19,20 @@ TRUTH = {"log_diffusion": np.log(25), "log_M": 0.0, "log_q[seine]": np.log(0.1)}
 TAG_LOSS, CATCH_SD = 0.2, 0.3
 MONTHS = pd.period_range("2020-01", "2021-06", freq="M")
 YEARS = MONTHS.days_in_month.to_numpy() / DAYS_PER_YEAR
+ESTIMATORS = ("smoother at the start", "smoother's mean", "spatial Petersen", "pooled Petersen")
 METHOD = """\
 {n} simulated populations on 10 by 6 cells over 18 months. Fish move and die as the tags do, and
-recruit each month in patches that last, with noise. 9,000 tags are released in the western third,
-where effort is highest. Half the cell-months are fished, the eastern column never is, and catches
-have a log-normal error of 0.3. Each replicate fits the tags anew. The error is that of the total
-over all cells, averaged over months. Coverage is of the 95% intervals. The smoother is held to the
-biomass at the start of each month, and the Petersen estimates to its mean over the month.
+recruit in patches that last, with noise: in a pulse as each month starts, or steadily. 9,000 tags
+are released in the western third, where effort is highest. Half the cell-months are fished, the
+eastern column never is, and catches have a log-normal error of 0.3. Each replicate fits the tags
+anew. The error is that of the total over all cells, averaged over months with the estimator's
+weights. Coverage is of the 95% intervals. Each estimate is held to what it claims to be: the
+biomass at the start of a month, or its mean.
 """
 
 
-def simulate(seed):
-    """Return a model, tags, catch, and the true total at the start of each month."""
+def simulate(seed, steady=False):
+    """Return a model, tags, catch, and each month's true total: at its start, and its mean."""
     random = np.random.default_rng(seed)
     grid = gm.Grid.from_bounds((-140, -115), (-7.5, 7.5), 2.5, land=None)
     n, shape = grid.n_cells, (len(MONTHS), grid.n_cells)
@@ -46,17 +48,15 @@ def simulate(seed):
     recruits = 100 * np.exp(0.6 * fields[:, :1] + 0.5 * fields[:, 1:]).T
     rates = [model.generator(TRUTH, str(m)).toarray() * YEARS[t] for t, m in enumerate(MONTHS)]
     steps = [linalg.expm(q[:n, :n]) for q in rates]
-    fish, biomass = np.zeros(n), np.empty(shape)
+    over = [linalg.solve(q[:n, :n], step - np.eye(n)) for q, step in zip(rates, steps, strict=True)]
+    fish, start, mean = np.zeros(n), np.empty(shape), np.empty(shape)
     for t in list(range(len(MONTHS))) * 4:  # three rounds to settle
-        biomass[t] = fish + recruits[t]
-        fish = biomass[t] @ steps[t]
+        start[t], flow = fish + recruits[t] * (not steady), recruits[t] * steady
+        fish = start[t] @ steps[t] + flow @ over[t]
+        mean[t] = np.linalg.solve(rates[t][:n, :n].T, fish - start[t] - flow)
     # Each cell's catch is its F times the integral of its biomass over the month.
-    caught = np.array(
-        [
-            np.linalg.solve(q[:n, :n].T, start @ step - start) * q[:n, n]
-            for q, step, start in zip(rates, steps, biomass, strict=True)
-        ]
-    )
+    caught = mean * [q[:n, n] for q in rates]
+    truth = {"start": start.sum(axis=1), "mean": mean.sum(axis=1)}
     log["catch"] = caught[fished] * random.lognormal(-(CATCH_SD**2) / 2, CATCH_SD, len(cell))
     releases = pd.DataFrame(
         {
@@ -67,7 +67,7 @@ def simulate(seed):
         }
     )
     tags = gm.read_tags(gm.simulate(model, TRUTH, releases, seed=random).tags)
-    return model, tags, quietly(gm.read_catch, log, grid, units="t"), biomass.sum(axis=1)
+    return model, tags, quietly(gm.read_catch, log, grid, units="t"), truth
 
 
 def pooled(fit, tags, catch):
@@ -88,17 +88,22 @@ def pooled(fit, tags, catch):
 
 
 def replicate(seed):
+    """Return the scores under each kind of recruitment in turn."""
+    return scores_of(seed, False) + scores_of(seed, True)
+
+
+def scores_of(seed, steady):
     """Return each estimator's error, whether it covers the mean, and the months covered."""
-    model, tags, catch, start = simulate(seed)
-    fit, mean = quietly(gm.fit, model, tags, threads=1), start * -np.expm1(-YEARS) / YEARS
-    scores = []
-    for result, truth in (
-        (quietly(gm.population.smooth_biomass, fit, catch, seed=seed), start),
-        (quietly(gm.population.petersen, fit, tags, catch, seed=seed), mean),
+    model, tags, catch, truths = simulate(seed, steady)
+    fit, mean, scores = quietly(gm.fit, model, tags, threads=1), truths["mean"], []
+    for result in (
+        *(quietly(gm.population.smooth_biomass, fit, catch, timing=x, seed=seed) for x in truths),
+        quietly(gm.population.petersen, fit, tags, catch, seed=seed),
     ):
-        estimate, lower, upper, _ = result.average().iloc[0]
+        (estimate, lower, upper, _), truth = result.average().iloc[0], truths[result.timing]
         months = (result.totals["lower"] < truth) & (truth < result.totals["upper"])
-        scores.append([estimate / truth.mean() - 1, lower < truth.mean() < upper, months.mean()])
+        truth = truth @ result.totals["weight"]
+        scores.append([estimate / truth - 1, lower < truth < upper, months.mean()])
     estimate, lower, upper = pooled(fit, tags, catch)
     months = (lower < mean) & (mean < upper)
     return [*scores, [estimate / mean.mean() - 1, lower < mean.mean() < upper, months.mean()]]
@@ -114,7 +119,12 @@ def main():
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(usable_cores(), multiprocessing.get_context("spawn")) as pool:
         scores += pool.map(replicate, range(1, n))
-    header = ["estimator", "median error", "median absolute error", "10th to 90th percentile"]
+    header = [
+        "estimator, recruitment",
+        "median error",
+        "median absolute error",
+        "10th to 90th percentile",
+    ]
     header += ["coverage of the average", "coverage by month"]
     rows = [
         [
@@ -126,7 +136,7 @@ def main():
             f"{months.mean():.0%}",
         ]
         for name, (error, covered, months) in zip(
-            ("Baranov and smoother", "spatial Petersen", "pooled Petersen"),
+            [f"{name}, {kind}" for kind in ("pulse", "steady") for name in ESTIMATORS],
             np.array(scores, dtype=float).transpose(1, 2, 0),
             strict=True,
         )

@@ -272,6 +272,85 @@ def test_a_movement_only_fit_needs_no_effort_and_a_fit_passes_on_its_doubt():
     assert (unsure.totals["log_se"] > 2 * full.totals["log_se"]).all()
 
 
+def scattered(fit, seed=0, count=600, **columns):
+    """Return tags from eight releases in the fished cells, as the fit's model returns them."""
+    releases = pd.DataFrame({"release_lon": [1, 3, 6, 9] * 2, "release_lat": [1] * 4 + [9] * 4})
+    releases = releases.assign(release_date="2020-01-02", count=count, **columns)
+    return gm.simulate(fit.model, fit.estimate, releases, seed=seed).tags
+
+
+def test_by_default_a_true_gradient_of_density_is_kept():
+    fit, table = fishery()
+    richer = np.exp(table["lon"] / 5)
+    catch = read_catch(table.assign(catch=table["catch"] * richer), fit.model.grid, units="t")
+    regions = {"west": (0, 0, 5, 10), "east": (5, 0, 10, 10)}
+    options = {"regions": regions, "draws": 200, "time": False, "space_time": False}
+    result = quietly(petersen, fit, gm.read_tags(scattered(fit)), catch, **options)
+    assert result.effects["kept"].to_dict() == {"space": True}
+    truth = 4 * 960 * np.exp(fit.model.grid.x[:4] / 5).reshape(2, 2).sum(axis=1)
+    np.testing.assert_allclose(result.average()["estimate"], truth, rtol=0.15)
+
+
+def test_by_default_clumps_widen_the_interval_and_do_not_raise_the_total():
+    fit, table = fishery()
+    catch, tags = read_catch(table, fit.model.grid, units="t"), scattered(fit, count=30)
+    tags = gm.read_tags(tags.assign(count=20 * tags["count"]))  # schools of 20 share one fate
+    options = {"regions": {"fished": (0, 0, 10, 10)}, "draws": 200}
+    default = quietly(petersen, fit, tags, catch, **options)
+    options |= FLAT | {"robust": False, "family": "poisson"}
+    naive = quietly(petersen, fit, tags, catch, **options)
+    forced = quietly(petersen, fit, tags, catch, **options | {"space_time": True})
+    assert not default.effects["kept"].any()
+    (middle, lower, upper, _), even = default.average().iloc[0], naive.average().iloc[0]
+    assert middle == pytest.approx(even["estimate"], rel=0.03) and lower < 16 * 960 < upper
+    assert np.log(upper / lower) > 3 * np.log(even["upper"] / even["lower"])
+    assert forced.average()["estimate"].item() > 3 * middle
+
+
+def test_months_count_in_the_average_by_their_expected_recoveries():
+    fit = moving(1, 1)
+    tags = tags_of(1000, (40, "2020-03-10", 1, "A"), (1, "2020-04-10", 1, "A"))
+    catch = catch_of(fit, ["2020-03", "2020-04"], [500, 50])
+    result = quietly(petersen, fit, tags, catch, M=0, fixed={"log_sd.time": 1.0}, family="poisson")
+    np.testing.assert_allclose(result.totals["weight"][2:], np.array([500, 48]) / 548)
+    mean = np.average(result.draws[0, 2:], axis=0, weights=[500, 48])
+    assert result.average()["estimate"].item() == pytest.approx(np.median(mean), rel=1e-4)
+    assert result.average("equal")["estimate"].item() > 1.3 * np.median(mean)
+
+
+def test_behaviours_reporting_and_a_fleet_with_no_effort_leave_the_estimate_right():
+    plain, table = fishery()
+    mortality = replace(
+        plain.model.mortality,
+        other_fleets="estimate",
+        reporting={"A": {"p": 0.9, "q": 0.4}, "B": 0.5, "other": 0.7},
+        reporting_by=["fleet", "programme"],
+        tagging_deaths={"p": 0.1, "q": 0.3},
+    )
+    model = replace(plain.model, diffusion=gm.Behaviours(2, switching=False), mortality=mortality)
+    more = {"log_diffusion.behaviour[1]": -3, "logit_start.behaviour[1]": 0, "log_F[other]": 0}
+    fit = held_fit(model, plain.estimate.to_dict() | more)
+    tags = gm.read_tags(scattered(fit, count=5000, programme=["p", "q"] * 4))
+    catch = read_catch(table, model.grid, units="t")
+    result = quietly(petersen, fit, tags, catch, draws=200, **FLAT)
+    assert result.average()["estimate"].item() == pytest.approx(20 * 960, rel=0.05)
+    assert "behaviours as at release: 0.5, 0.5" in repr(result)
+
+
+def test_a_fit_from_catch_serves_unless_its_density_has_lengths():
+    plain, tags, catch = simulated()
+    held = {"log_diffusion": 2.0, "log_M": 0.0, "log_density": 3.0}
+    model = replace(plain.model, mortality=gm.Mortality.from_catch(catch, shedding=0.5))
+    one, other = (
+        quietly(petersen, fit, tags, catch, draws=200, **FLAT)
+        for fit in (plain, held_fit(model, held))
+    )
+    pd.testing.assert_frame_equal(one.totals, other.totals)
+    mortality = replace(model.mortality, density=gm.LengthClasses([0, 50, 99]))
+    with pytest.raises(gm.InputError, match="density has length classes"):
+        petersen(replace(plain, model=replace(model, mortality=mortality)), tags, catch)
+
+
 def test_bad_input_is_refused_by_name():
     tags = tags_of(1000, (40, "2020-03-10", 1, "A"))
     for words, given, keywords in (
