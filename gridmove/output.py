@@ -182,7 +182,10 @@ def _write_report(fit: Fit, title: str | None, path: Path, more: Sequence[object
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write a table whose text no spreadsheet takes for a formula. Numbers stay numbers."""
+    """Write a table whose text no spreadsheet takes for a formula. Numbers stay numbers.
+
+    Text is quoted. The encoding is UTF-8, with a byte-order mark if any text is not ASCII.
+    """
     table, plain = table.rename(columns=_as_text), True
     for name, column in table.items():
         if column.dtype.kind not in "biufmM":

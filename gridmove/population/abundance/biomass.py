@@ -72,6 +72,13 @@ class Biomass:
         `se`, and whether the effect was `kept`.
     by_length, length_draws : pandas.DataFrame and xarray.DataArray, or None
         Like `totals` and `draws`, with a `length` class too, if `abundance` had classes.
+
+    Notes
+    -----
+    A total is the median of draws of a sum of log-normal cells. In `smooth_biomass` and `petersen`
+    the draws vary the fields, the hyperparameters and, to first order, the tag fit. A
+    hyperparameter's standard error counts as at most 1. With 1,000 draws, standard errors carry
+    about 3% of Monte Carlo noise. `log_density` is per square degree, or km² on a projected grid.
     """
 
     method: str

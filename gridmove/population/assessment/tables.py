@@ -211,7 +211,7 @@ def regional_tables(
 
     References
     ----------
-    Methot, Wetzel, Taylor and Doering, Stock Synthesis User Manual, version 3.30.
+    Methot and others, Stock Synthesis User Manual, version 3.30.
 
     Examples
     --------

@@ -107,6 +107,24 @@ def assign_origin(
     pandas.DataFrame
         By `tag_id`: its `transitions`, a column ``p[stock]`` for each stock, the first stock's
         `odds`, and the stock `assigned`. A tag with no transition has NaN, and is "unassigned".
+
+    Notes
+    -----
+    With "release", a stock's probability is in proportion to ``n + e`` times the product of its
+    fractions along the track. `n` counts its known tags released in the tag's first known area, and
+    `e` is its share of the fish there at equilibrium. Except with "each transition", which is
+    overconfident for long tracks, the chain runs on unseen through any gap.
+
+    References
+    ----------
+    Carruthers, Imputing stock-of-origin for electronic tags using stock-specific movement.
+
+    Examples
+    --------
+    >>> known = dict(zip(tracks.table["tag_id"].unique(), ["north", "north", "south"]))
+    >>> moves = gm.population.count_movement(tracks, origins=known, regions=regions, seasons=12)
+    >>> list(gm.population.assign_origin(moves, tracks, {"north": 2, "south": 1}, regions=regions))
+    ['transitions', 'p[north]', 'p[south]', 'odds', 'assigned']
     """
     if not isinstance(movement, StockMovement):
         raise InputError("Give what count_movement or fitted_movement returns first.")
@@ -154,6 +172,14 @@ def validate_origin(
     OriginValidation
         For the tags that have a transition left. It prints beside a baseline that uses only the
         area of release.
+
+    Examples
+    --------
+    >>> known = dict(zip(tracks.table["tag_id"].unique(), ["north", "north", "south"]))
+    >>> options = {"origins": known, "regions": regions, "seasons": 12}
+    >>> result = gm.population.validate_origin(tracks, None, {"north": 2, "south": 1}, **options)
+    >>> list(result.baseline.index)
+    ['right', 'unassigned', 'wrong']
     """
     known = Known(data, spawning, origins, regions, seasons, pseudo_count)
     rule, steps = _Rule(known.stocks, sizes, ratio, thresholds), known.steps

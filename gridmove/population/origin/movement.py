@@ -195,6 +195,21 @@ def count_movement(
     -------
     StockMovement
         Every fraction is above 0.
+
+    Notes
+    -----
+    A transition needs a known area in two seasons running. A track's fix stands for the time to
+    the next, up to 31 days. A tag that entered two stocks' spawning areas is not counted.
+
+    Each row is ``(counts + a * target) / (total + a)``. A season's target is the same row pooled
+    over seasons, whose own target is where the stock's fish go from any area. The two weights `a`
+    are powers of 2 from 1/8 to 128.
+
+    Examples
+    --------
+    >>> known = dict(zip(tracks.table["tag_id"].unique(), ["north", "north", "south"]))
+    >>> gm.population.count_movement(tracks, origins=known, regions=regions, seasons=12)
+    <StockMovement of 'north'...'south' in 12 seasons, between 'west'...'east'>
     """
     known = Known(data, spawning, origins, regions, seasons, pseudo_count)
     matrices, counts, strengths = known.count()
