@@ -237,3 +237,13 @@ def test_months_that_the_inputs_cover_in_part():
     with pytest.warns(gm.GridmoveWarning, match=r"no whole season 5 \(May\)"):
         table = fit.movement(AREAS, 12, outside="keep")
     assert table["months"].unique().tolist() == ["Jan", "Feb", "Mar", "Apr"]
+
+
+def test_the_rest_of_the_sea_is_a_region_too():
+    fit, rest = exact(), gm.Regions({"west": BOXES["west"]}, rest="east")
+    for call in (
+        lambda areas: fit.movement(areas, 12, "2020-02"),
+        lambda areas: fit.fishing_mortality(months="2020-02", regions=areas),
+        lambda areas: gm.forecast.residence(fit, areas, years=0.1),
+    ):
+        pd.testing.assert_frame_equal(quietly(call, rest), quietly(call, BOXES))
