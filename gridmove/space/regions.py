@@ -120,7 +120,7 @@ def region_cells(
                 GridmoveWarning,
                 stacklevel=4,
             )
-    return _with_rest(regions, names, members, ~members.any(axis=0))
+    return _with_rest(regions, names, members, members.sum(axis=0) == 0)
 
 
 def region_of(regions: Any, lon: np.ndarray, lat: np.ndarray) -> tuple[list[str], np.ndarray]:

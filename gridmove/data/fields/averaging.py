@@ -67,7 +67,7 @@ class FieldFiles:
         return all(part.regridder is None for part in self.parts)
 
 
-class OnGrid(NamedTuple):
+class GridLayers(NamedTuple):
     """A variable on the grid.
 
     Attributes
@@ -100,7 +100,7 @@ class _Slab(NamedTuple):
 
 def carry(
     files: FieldFiles, plan: LayerPlan, n_cells: int, choices: Choices, units: str | None
-) -> OnGrid:
+) -> GridLayers:
     """Read a variable's values, and average and regrid them."""
     shape = (plan.n_layers, 1 if files.uniform else n_cells)
     fine = plan.edges is not None and not calendar.Timeline(plan.edges).monthly
@@ -120,10 +120,10 @@ def carry(
         values[:, layer], filled[layer] = result.values, result.filled[0].sum()
         reached[layer] = part.regridder.inside & ~result.far[0]
         empty[layer] = np.isnan(result.values[0, 0])
-    return OnGrid(values, reached, filled, empty)
+    return GridLayers(values, reached, filled, empty)
 
 
-def turned(x: OnGrid, y: OnGrid) -> tuple[OnGrid, OnGrid]:
+def turned(x: GridLayers, y: GridLayers) -> tuple[GridLayers, GridLayers]:
     """Return a current's eastward and northward parts, in the memory of its two components."""
     for i in on_disk.releasing(range(len(x.empty)), x.values, y.values, x.reached, y.reached):
         x.values[0, i], y.values[0, i] = x.values[:, i] + y.values[:, i]
@@ -133,7 +133,7 @@ def turned(x: OnGrid, y: OnGrid) -> tuple[OnGrid, OnGrid]:
 
 
 def as_field(
-    files: FieldFiles, plan: LayerPlan, carried: OnGrid, n_cells: int, merge: bool
+    files: FieldFiles, plan: LayerPlan, carried: GridLayers, n_cells: int, merge: bool
 ) -> Field:
     """Return the field, without its empty layers. With `merge`, equal neighbours become one."""
     values, edges = carried.values[0], plan.edges
@@ -180,7 +180,7 @@ def as_field(
     )
 
 
-def _empty_layers(plan: LayerPlan, carried: OnGrid) -> NDArray[np.bool_]:
+def _empty_layers(plan: LayerPlan, carried: GridLayers) -> NDArray[np.bool_]:
     """Return which layers have no values, if they are few enough to be gaps in a series."""
     empty = carried.empty
     days = np.ones(len(empty)) if plan.edges is None else np.diff(plan.edges)

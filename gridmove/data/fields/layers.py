@@ -172,7 +172,7 @@ def _by_days(axis: periods.TimeSteps, timing: Timing, guesses: list[str]) -> Lay
         high = min(high, calendar.month_end(timing.months[1]))
     cuts = np.r_[start, end]
     if timing.time_step == "week":
-        cuts = np.arange(calendar.week_start(low), high + 7, 7)
+        cuts = np.arange(float(calendar.week_start(low)), high + 7, 7)
         guesses.append("its layers are averaged by week, from Monday to Sunday.")
     edges = np.unique(cuts.clip(low, high))
     start, end = start.clip(low, high), end.clip(low, high)

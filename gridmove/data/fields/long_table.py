@@ -51,7 +51,9 @@ def read_long_table(source: Any, choices: Choices) -> Source:
     """Read a table, and spread it over its times and over a lattice of its positions, if any."""
     roles = {"x": "lon", "y": "lat"}
     named = {roles.get(role, role): name for role, name in choices.axes.items()}
-    settings = dict(choices.table, columns=named | dict(choices.table.get("columns") or {}))
+    settings: dict[str, Any] = dict(
+        choices.table, columns=named | dict(choices.table.get("columns") or {})
+    )
     schema = _SCHEMA if choices.crs is None else _PROJECTED
     table = open_table(_as_frame(source), "fields", schema, Options(**settings, crs=choices.crs))
     if choices.crs is not None and headers.key_of(table.headers.get("lon", "")) in headers.LON:

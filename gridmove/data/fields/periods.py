@@ -159,7 +159,8 @@ def _shifts(steps: TimeSteps, stamp: Stamp | None, guesses: list[str]) -> Ints:
 
 def in_days(steps: TimeSteps, stamp: Stamp | None, guesses: list[str]) -> tuple[Floats, Floats]:
     """Return the first day of each step of under a month, and the day after its last."""
-    month, day, length, lasts, exact = (each[steps.distinct] for each in steps[:5])
+    month, day, length, lasts = (each[steps.distinct] for each in steps[:4])
+    exact = steps.exact[steps.distinct]
     real = calendar.month_end(month) - month_start(month)
     if (real != length).any():
         guesses.append("its calendar lacks or adds some days, which go with the day before.")

@@ -14,7 +14,7 @@ from gridmove.data.fields import currents, time_axis
 from gridmove.data.fields.averaging import (
     FieldFiles,
     FilePart,
-    OnGrid,
+    GridLayers,
     as_field,
     carry,
     layer_size,
@@ -113,7 +113,7 @@ class FieldReader:
 
     def _fields(self, plans: Mapping[str, LayerPlan]) -> dict[str, Field]:
         """Read one variable, or the two components of a current that must be turned."""
-        carried: dict[str, OnGrid] = {}
+        carried: dict[str, GridLayers] = {}
         for name, plan in plans.items():
             with self._naming(name):
                 files, units = self._files[name], for_variable(self.units, name)
@@ -232,7 +232,7 @@ class FieldReader:
         own = _in_grids_km(found, self.grid)
         axes = own or found.lonlat or (found.x.values, found.y.values)
         crs = None if own or found.lonlat else georeference.own_crs(found)
-        digests = (hashlib.sha1(np.ascontiguousarray(a, np.float64)).digest() for a in axes)
+        digests = (hashlib.sha1(np.ascontiguousarray(a, np.float64).data).digest() for a in axes)
         key = (own is not None, found.projected and crs, axes[0].shape, *digests)
         curved = own is None and (found.projected or found.lonlat is not None)
         if curved:

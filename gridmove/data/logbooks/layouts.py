@@ -32,7 +32,7 @@ _SETS = ("num sets", "sets", "n sets", "number of sets")
 _OTHER_EFFORT = ("days", "days fished", "fishing days", "hooks", "hhooks")
 # Hours of presence, as Global Fishing Watch gives them, include transit.
 _HOURS = ("fishing hours", "apparent fishing hours", "hours fished", "effort hours", "hours")
-CATCH_UNITS = (
+CATCH_UNITS: tuple[str, ...] = (
     "unit",
     "catch unit",
     "catch units",

@@ -172,12 +172,12 @@ class Logbook:
     def missing(self, fleets: ArrayLike, months: ArrayLike) -> NDArray[np.bool_]:
         """Return where the sums of `values` lack an amount that was not reported."""
         fleets, months, _, block = self._block(fleets, months, None)
-        rows, block = self.table[self.table["status"] == "missing"], np.zeros(block.shape, bool)
+        rows, found = self.table[self.table["status"] == "missing"], np.zeros(block.shape, bool)
         for i, fleet in enumerate(fleets):
             own = rows[rows["fleet"] == self.fleets[fleet]]
             for j in np.flatnonzero(np.isin(months, own["month"])):
-                block[i, j, own["cell"][own["month"] == months[j]]] = True
-        return block
+                found[i, j, own["cell"][own["month"] == months[j]]] = True
+        return found
 
     def to_dataset(self) -> xr.Dataset:
         """Return a Dataset that NetCDF can hold and `from_dataset` can restore."""

@@ -194,13 +194,13 @@ def share_periods(start: Floats, end: Floats, time_step: str) -> PeriodShares:
     whole = high - low == month_end(month) - month_start(month)
     if time_step != "week" or whole.all():
         return PeriodShares(period, month, low, high, fraction)
-    weeks = Timeline(np.arange(calendar.week_start(low.min()), high.max() + _WEEK, _WEEK))
+    weeks = Timeline(np.arange(float(calendar.week_start(low.min())), high.max() + _WEEK, _WEEK))
     part, layer, a, b = _cut(low[~whole], high[~whole], weeks)
     part = np.flatnonzero(~whole)[part]
     share = fraction[part] * (b - a) / (high - low)[part]
     cut = (period[part], month[part], weeks.start(layer), weeks.end(layer), share)
     uncut = (each[whole] for each in (period, month, low, high, fraction))
-    joined = [np.concatenate(pair) for pair in zip(uncut, cut, strict=True)]
+    joined: list[NDArray] = [np.concatenate(pair) for pair in zip(uncut, cut, strict=True)]
     order = np.lexsort((joined[2], joined[0]))
     return PeriodShares(*(each[order] for each in joined))
 

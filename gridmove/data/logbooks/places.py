@@ -44,8 +44,9 @@ def row_squares(
             f"{table.name_rows(unplaced)}: the area is no square. "
             f"{count_of(int(unplaced.sum()), 'row')} left out: see the audit."
         )
-    sides = (found.width, found.height) if side is None else (np.full(len(table), side),) * 2
-    return Squares(found.x, found.y, *sides, crs)
+    if side is not None:
+        found = found._replace(width=np.full(len(table), side), height=np.full(len(table), side))
+    return found._replace(crs=crs)
 
 
 def _plain(

@@ -129,8 +129,8 @@ def share_out(grid: Grid, squares: Squares) -> Shares:
     for first in range(0, len(x), at_once):
         some = slice(first, first + at_once)
         area = np.diff(x[some])[:, None, :] * height[some, :, None]
-        middles = _middles(x[some])[:, None, :], _middles(y[some])[:, :, None]
-        column, row = _columns_and_rows(grid, *np.broadcast_arrays(*middles), squares.crs)
+        u, v = np.broadcast_arrays(_middles(x[some])[:, None, :], _middles(y[some])[:, :, None])
+        column, row = _columns_and_rows(grid, u, v, squares.crs)
         inside = (column >= 0) & (column < nx) & (row >= 0) & (row < ny)
         place = (np.where(inside, row, 0) * nx + np.where(inside, column, 0)).astype(np.intp)
         cell = np.where(inside, grid.numbers.ravel()[place], -1)

@@ -159,7 +159,7 @@ def _irregular(
     schema = pa.schema([(str(i), pa.large_string()) for i in range(width)])
     batches, batch, rows, line = [], [], array("q"), above + 1
     short: dict[int, int] = {}
-    comments, swallowed, keeps_empty = [], [], False
+    comments, swallowed, keeps_empty = [], list[int](), False
     try:
         for cells in reader:
             here, line = line, above + reader.line_num + 1

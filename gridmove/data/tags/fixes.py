@@ -101,8 +101,8 @@ def unwanted(table: Table) -> dict[str, NDArray[np.bool_]]:
                 f"The column {name!r} of {table.source} may mark outliers, and all fixes are read. "
                 f"Keep only the good ones with where={{{name!r}: ...}}."
             )
-    if name := table.first_of(*_CLASSES):
-        marks["Argos class Z"] = np.isin(table.text(name), ("Z", "z"))
+    if classes := table.first_of(*_CLASSES):
+        marks["Argos class Z"] = np.isin(table.text(classes), ("Z", "z"))
     return marks
 
 

@@ -166,4 +166,4 @@ class Curvilinear:
         up, across = (place - corner if extend else (place - corner).clip(0, 1)).T
         cells = (corner @ [self.shape[1], 1])[:, None] + [0, 1, self.shape[1], self.shape[1] + 1]
         weights = [(1 - up) * (1 - across), (1 - up) * across, up * (1 - across), up * across]
-        return cells, np.stack(weights, axis=1)
+        return cells.astype(np.int64), np.stack(weights, axis=1)
