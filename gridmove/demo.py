@@ -188,11 +188,11 @@ def _compile_for_the_fit() -> None:
     Objective(model, tags).value_and_gradient(theta)
 
 
-def _compile_for_later(_: object) -> None:
+def _compile_for_later() -> None:
     """Leave in the cache the kernels that the gradient's last step and the checks will need."""
     model, tags, theta = _miniature()
-    layer = model.timeline.holding([model.time_spans[0][1]])
-    movement = MovementRates(model, lattice_of(model.grid), layer, np.zeros(1))
+    layers = model.timeline.between(*model.time_spans[0][1:])
+    movement = MovementRates(model, lattice_of(model.grid), layers, np.zeros(len(layers)))
     movement.adjoint(movement.forward(theta))
     data = Observations(model, tags, None)
     edge_share(data, model, theta)

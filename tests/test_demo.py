@@ -3,6 +3,7 @@ import pytest
 
 import gridmove as gm
 from gridmove import cli, config, demo
+from gridmove.model.rates import faces
 
 
 def test_demo_recovers_its_truth(tmp_path, capsys):
@@ -17,6 +18,11 @@ def test_demo_recovers_its_truth(tmp_path, capsys):
     assert {"parameters.csv", "audit.csv", "report.html"} < {
         path.name for path in (tmp_path / "new").iterdir()
     }
+
+
+def test_the_kernels_can_be_compiled_ahead():
+    demo._compile_for_later()  # in the demo, a fault here would only cost time, and go unseen
+    assert len(faces.move_rates_adjoint.signatures) == 1
 
 
 def test_the_demo_spares_real_inputs(tmp_path, capsys):

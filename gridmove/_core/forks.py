@@ -33,7 +33,7 @@ def processes() -> int:
 
 @contextmanager
 def aside(
-    work: Callable[[], Result], afterwards: Callable[[Result], object] | None = None
+    work: Callable[[], Result], afterwards: Callable[[], object] | None = None
 ) -> Iterator[Callable[[], Result]]:
     """Start some work, and yield a function that waits for its result. Call that once.
 
@@ -84,9 +84,14 @@ def shared_map(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
     return [shares[j % n][j // n] for j in range(len(items))]
 
 
+def _send(content: bytes, writing: int) -> None:
+    with suppress(OSError), open(writing, "wb") as pipe:
+        pipe.write(content)
+
+
 def _serve(
     work: Callable[[], Result],
-    afterwards: Callable[[Result], object] | None,
+    afterwards: Callable[[], object] | None,
     reading: int,
     writing: int,
 ) -> NoReturn:
@@ -95,9 +100,11 @@ def _serve(
         with warnings.catch_warnings(record=True) as doubts:
             result = work()
             content = pickle.dumps((result, [doubt.message for doubt in doubts]))
-            with open(writing, "wb") as pipe:
-                pipe.write(content)
-            if afterwards:
-                afterwards(result)
+            # The pipe holds little, and the caller may be long in coming to read it.
+            (sender := threading.Thread(target=_send, args=(content, writing))).start()
+            with suppress(Exception):
+                if afterwards:
+                    afterwards()
+            sender.join()
     finally:
         os._exit(0)  # never back into the caller's code, nor its buffers and exit handlers

@@ -46,11 +46,19 @@ def test_errors_and_warnings_reach_the_caller(three):
 
 
 def test_no_copy_outlives_its_block(three):
-    with forks.aside(os.getpid, afterwards=lambda _: time.sleep(600)) as wait:
+    with forks.aside(os.getpid, afterwards=lambda: time.sleep(600)) as wait:
         child = wait()
     assert child != os.getpid()
     with pytest.raises(ChildProcessError):
         os.waitpid(child, os.WNOHANG)
+
+
+def test_what_follows_does_not_wait_for_a_large_result_to_be_read(three):
+    reading, writing = os.pipe()
+    with forks.aside(lambda: bytes(10**6), afterwards=lambda: os.write(writing, b"!")) as wait:
+        os.close(writing)
+        assert os.read(reading, 1) == b"!" and len(wait()) == 10**6
+    os.close(reading)
 
 
 def test_no_copy_is_made_beside_a_strange_thread():
