@@ -115,7 +115,8 @@ class Chain:
         readings = Intervals(limits, kept, np.where(np.isnan(start), end, start), end)
         longest = series_length((self.rate[ops[row]] * end).max(), tolerance) + 2
         most, stride = int(np.diff(limits).max()), max(_STRIDE_BYTES // (8 * size), 8)
-        inputs = lattice, self._ops, np.require(p, float, ["C", "W"]), ops, readings, backward, tolerance
+        rows = np.require(p, float, ["C", "W"])
+        inputs = lattice, self._ops, rows, ops, readings, backward, tolerance
 
         def work(first: int, stop: int) -> None:
             scratch = Scratch(
