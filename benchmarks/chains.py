@@ -51,7 +51,7 @@ class Chains:
     """
 
     def __init__(self, objective):
-        tags, mortality = objective._sorted, objective.model.mortality
+        tags, mortality = objective.observations.tags, objective.model.mortality
         usable = 1 - tags.counts["excluded"] / max(tags.counts["recovered"], 1)
         self.rho = (1 - mortality.tag_loss) * usable
         self.chains, self.weights, self.complements = [], [], []

@@ -15,7 +15,7 @@ class SciPyLoop:
     """
 
     def __init__(self, objective, params):
-        model, tags = objective.model, objective._sorted
+        model, tags = objective.model, objective.observations.tags
         used, n = tags.rows("used"), model.grid.n_cells
         last = {}
         for cell, time, end in zip(tags.cell[used], tags.time[used], tags.end[used], strict=True):

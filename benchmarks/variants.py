@@ -13,7 +13,7 @@ from gridmove.model.terms.splines import spline_basis
 
 def _cohorts(study: Study):
     """Return the sorted tags, the rows on the grid, each cohort's first, and each row's cohort."""
-    tags = study.objective()._sorted
+    tags = study.objective().observations.tags
     rows = np.flatnonzero(tags.inside)
     keys = tags.time[rows] + 1j * tags.cell[rows]
     _, first, cohort = np.unique(keys, return_index=True, return_inverse=True)

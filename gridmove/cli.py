@@ -17,7 +17,9 @@ from gridmove import config, demo, output
 from gridmove._core import validation
 from gridmove._core.memory import available_bytes, format_bytes
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
+from gridmove.inference.duration import expected_evaluations
 from gridmove.inference.fitting import fit
+from gridmove.inference.season_names import with_months
 from gridmove.likelihood.grid import cluster
 from gridmove.likelihood.objective import Objective
 from gridmove.space.raster.choices import unknown_name
@@ -100,11 +102,13 @@ def _check(path: Path) -> None:
         values |= given
     theta = validation.as_vector(values, objective.names)
     n_free = len(theta) - len(arguments.get("fixed", ()))
-    print(f"\nParameters, {n_free} to estimate: {', '.join(objective.names)}", flush=True)
+    names = with_months(objective.model, ", ".join(objective.names))
+    print(f"\nParameters, {n_free} to estimate: {names}", flush=True)
     objective.value_and_gradient(theta)  # compiles the kernels
     began = time.perf_counter()
     value, _ = objective.value_and_gradient(theta)
-    seconds, evaluations = time.perf_counter() - began, 3 * n_free + 15
+    seconds = time.perf_counter() - began
+    evaluations = expected_evaluations(objective, arguments.get("fixed", ()))
     print(f"Negative log-likelihood at the start values: {value:.3f}")
     print(
         f"Expected time: about {_duration(seconds * evaluations)}, for {evaluations} evaluations "

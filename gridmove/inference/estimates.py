@@ -93,6 +93,10 @@ class Estimates:
                     f"other intervals lean on it: {', and '.join(fates)}. So are those of results "
                     "that depend on them."
                 )
+            if sum(name.startswith(f"{bound.name}.") for name in withheld) > 1:
+                sentences.append(
+                    "Other groups are measured from the first, so put first a group with many fish."
+                )
         return " ".join(sentences)
 
     def remarks(self) -> list[str]:

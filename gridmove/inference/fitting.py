@@ -2,15 +2,19 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from gridmove._core import validation
 from gridmove.data.tags.conventional import Tags
 from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import GridmoveWarning
+from gridmove.inference.diagnostics.influence import keep_slopes
 from gridmove.inference.diagnostics.resolution import coarse_cells
 from gridmove.inference.result import Fit
+from gridmove.inference.season_names import with_months
 from gridmove.inference.solving import solve, warn_of_doubts
+from gridmove.likelihood.grid.cluster import ClusterEngine
 from gridmove.likelihood.objective import Objective, Priors
 from gridmove.model.model import Model
 
@@ -75,7 +79,7 @@ def fit(
         client=client,
     )
     result = fit_objective(objective, start, fixed, progress)
-    warn_of_doubts(result)
+    warn_of_doubts(result, partial(with_months, result.model))
     if doubt := coarse_cells(result):
         warnings.warn(doubt, GridmoveWarning, stacklevel=2)
     return result
@@ -90,7 +94,7 @@ def fit_objective(
 ) -> Fit:
     """Fit a prepared objective, with no warnings. The `options` are those of `find_optimum`."""
     found = solve(objective, start, fixed, progress, **options)
-    return Fit(
+    result = Fit(
         model=objective.model,
         tags=objective.tags,
         tracks=objective.tracks,
@@ -98,7 +102,6 @@ def fit_objective(
         settings=objective.settings,
         **found.results(),
     )
-
-
-# Former homes, until their last callers have changed.
-from gridmove.inference.solving import by_name, progress_bar  # noqa: E402, F401
+    if not isinstance(objective.engine, ClusterEngine):  # whose terms are subtotals
+        keep_slopes(result, found.optimum.slopes)
+    return result

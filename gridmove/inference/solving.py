@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,7 @@ def solve(
     return Solution(optimum, names, tuple(name for name in names if name in fixed))
 
 
-def warn_of_doubts(fit: Estimates) -> None:
+def warn_of_doubts(fit: Estimates, worded: Callable[[str], str] = str) -> None:
     """Warn the caller's caller of all that should change how a fit is read."""
     doubts = [
         "" if fit.converged else fit.message,
@@ -64,7 +64,7 @@ def warn_of_doubts(fit: Estimates) -> None:
         fit.details.starts_message(),
     ]
     for doubt in filter(None, doubts):
-        warnings.warn(doubt, GridmoveWarning, stacklevel=3)
+        warnings.warn(worded(doubt), GridmoveWarning, stacklevel=3)
 
 
 def start_by_name(start: validation.Params | None, names: list[str]) -> dict[str, float]:

@@ -1,9 +1,10 @@
 """The negative log-likelihood of a model and its data, as a function of the parameters."""
 
 import threading
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from gridmove._core import validation
 from gridmove._core.types import Floats, Ints
 from gridmove.data.tags.conventional import Tags
 from gridmove.data.tags.tracks import Tracks
-from gridmove.errors import InputError
+from gridmove.errors import GridmoveWarning, InputError
 from gridmove.likelihood.engine import Engine
 from gridmove.likelihood.grid.cluster import ClusterEngine
 from gridmove.likelihood.grid.engine import GridEngine
@@ -20,15 +21,22 @@ from gridmove.likelihood.kalman import INTERPOLATIONS, KalmanEngine
 from gridmove.likelihood.observations.audit import Audit
 from gridmove.likelihood.observations.study import Observations
 from gridmove.likelihood.start import start_values
+from gridmove.model.behaviours import levels
+from gridmove.model.coarse import coarsened
 from gridmove.model.model import Model
 from gridmove.propagation.multiply import BACKENDS, METHODS
 from gridmove.propagation.threads import usable_cores
 from gridmove.space.interpolate import checked_radius
-from gridmove.stats.optimise import Evaluation
+from gridmove.stats.optimise import Evaluation, Function
 from gridmove.stats.priors import Beta, Normal
 from gridmove.stats.problem import Problem
 
 Priors = Mapping[str, Normal | Beta]
+
+# Below these, preparing a coarser model takes longer than the evaluations that it saves.
+_LEAST_CELLS = 100
+_LEAST_BY_PARAMETERS = 3_000  # states times the evaluations saved
+_LEAST_BY_RELEASES = 5_000  # states times releases
 
 
 class Objective(Problem):
@@ -81,6 +89,8 @@ class Objective(Problem):
         If the problem cannot fit in memory. The message gives the estimate.
     """
 
+    precise = True
+
     def __init__(
         self,
         model: Model,
@@ -127,6 +137,19 @@ class Objective(Problem):
             options = {"method": method, "backend": backend}
             self.engine = ClusterEngine(client, data, self.start, threads, **options)
         self.term_cluster, self._lock = self.engine.term_cluster, threading.Lock()
+        self._client = client
+        self._rough_near: Floats | None = None
+        self.lumpy = bool(model.mortality and model.mortality.amount == "catch")
+        states = model.grid.n_cells * model.n_behaviours
+        # A month of fixes is about as much work as a cohort.
+        releases = len(np.unique(self.term_cluster)) + (len(tracks) / 30 if tracks else 0)
+        large = engine == "grid" and states * releases >= _LEAST_BY_RELEASES
+        self.has_coarser = (
+            large
+            and model.grid.n_cells >= _LEAST_CELLS
+            and states * (len(self.names) + 4) >= _LEAST_BY_PARAMETERS
+        )
+        self.has_rough = large and method == "uniformization" and hasattr(self.engine, "loosen")
 
     def __reduce__(self) -> tuple:
         settings = {**self.settings, "threads": self._threads, "backend": self._backend}
@@ -189,8 +212,49 @@ class Objective(Problem):
         ceiling : float
             A value above which a lower bound will do.
         """
+        return self._terms(None, theta, differentiate, ceiling)
+
+    def rough(self, theta: Floats) -> Function:
+        """Return a cheaper `evaluate`, whose minimum and curvature near `theta` hardly differ.
+
+        Parameters
+        ----------
+        theta : numpy.ndarray
+            In the order of `names`.
+        """
+        near = theta.copy() if self.has_rough else None
+        return partial(self.with_priors, partial(self._terms, near))
+
+    def _terms(
+        self, near: Floats | None, theta: Floats, differentiate: bool, ceiling: float
+    ) -> Evaluation:
         with self._lock:
+            if near is not self._rough_near and isinstance(self.engine, GridEngine):
+                self.engine.loosen(near)
+                self._rough_near = near
             return self.engine.evaluate(theta, differentiate, ceiling)
+
+    def coarser(self) -> "Objective | None":
+        """Return the likelihood on cells of twice the side, if it is worth fitting first."""
+        if not self.has_coarser:
+            return None
+        options = {"threads": self._threads, "backend": self._backend, "client": self._client}
+        try:
+            with warnings.catch_warnings(action="ignore", category=GridmoveWarning):
+                model = coarsened(self.model)
+                coarse = Objective(model, self.tags, self.tracks, priors=self.priors, **options)
+        except Exception:  # a small region may have no cell, and a user's term may know one grid
+            return None
+        return coarse if coarse.names == self.names else None
+
+    def ways(self) -> Floats:
+        """Return the changes that move the rate of a grouping's first group and no other."""
+        rows = []
+        for use in (use for use in self.model.uses if use.pinned and use.names):
+            rows.append(np.zeros(len(self.names)))
+            rows[-1][self.model.places(levels(self.model, use))] = 1
+            rows[-1][self.model.places(use.names)] = -1
+        return np.reshape([row for row in rows if row.max() > 0], (-1, len(self.names)))
 
     def rugged(self) -> Ints:
         """Return the places of the parameters that steer the Kalman engine's mean paths."""
@@ -209,13 +273,6 @@ class Objective(Problem):
             return theta
         n = len(self.model.names)
         return np.append(self.model.reordered(theta[:n]), theta[n:])
-
-    # Former names, until their last callers have changed.
-    _engine = property(lambda self: self.engine)
-    _data = property(lambda self: self.observations)
-    _sorted = property(lambda self: self.observations.tags)
-    _scales = property(lambda self: self.scales)
-    _evaluate = Problem.evaluate
 
 
 def _kalman_settings(settings: dict[str, Any], interpolation: str, radius: float) -> dict[str, Any]:

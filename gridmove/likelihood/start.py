@@ -137,6 +137,8 @@ def _log_levels(data: Observations, mortality: Mortality) -> list[float]:
     visited = np.average(intensity[:, layer, cells], axis=1, weights=count)
     typical = np.sqrt(visited * intensity.mean(axis=(1, 2)))
     typical = np.where(typical > 0, typical, np.resize(mortality.fishing.mean_fished, len(typical)))
-    return np.log(
-        [total * (1 - caught), *(total * caught * share / share.sum() / typical)]
-    ).tolist()
+    fishing = total * caught * share / share.sum()
+    levels, logged = fishing / typical, slice(len(mortality.fishing.fleets))
+    if mortality.amount == "catch":  # one density serves them all
+        levels[logged] = fishing[logged].sum() / typical[logged].sum()
+    return np.log([total * (1 - caught), *levels]).tolist()

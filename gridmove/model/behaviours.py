@@ -23,7 +23,7 @@ def reordered(model: Structure, theta: Floats) -> Floats:
             base = values.flat[0] if use.pinned else 0.0
             new[places] = values.ravel()[use.pinned :] - base
             if use.pinned:
-                new[model.places(_levels(model, use))] += base
+                new[model.places(levels(model, use))] += base
     logits = model.log_shares(theta)[order]
     new[model.places(own.start_names)] = logits[1:] - logits[0]
     logs = own.matrix(theta[model.places(own.switch_names)])[np.ix_(order, order)]
@@ -31,10 +31,12 @@ def reordered(model: Structure, theta: Floats) -> Floats:
     return new
 
 
-def _levels(model: Structure, use: Use) -> list[str]:
+def levels(model: Structure, use: Use) -> list[str]:
     """Return the parameters that together raise a term's predictor everywhere."""
     if use.predictor == "diffusion":
         return ["log_diffusion"]
+    if use.predictor not in ("catchability", "mortality", "density"):
+        return []
     assert model.mortality is not None
     form, names = model.mortality.curves[0 if use.fleet is None else 1 + use.fleet]
     return names[: getattr(form, "count", 1)]

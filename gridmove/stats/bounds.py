@@ -20,17 +20,23 @@ _FLAT = 0.05
 _CLEAR = 0.3  # a rise that ends the plateau
 _LIMIT = Z95**2 / 2
 _CLOSE = 0.1  # to that limit
-_MOST_POINTS = 20
+_ON_THE_WAY = (0.8, 1.5)  # rises to stop at, since the others may reach farthest there
+_MOST_POINTS, _MOST_STEPS = 20, 15
 _LEANS = 1.1  # times as wide
+_LONGEST = 8.0  # of a profile, beyond the plateau
 _UNLIMITED = 6.0  # an interval's reach that says nothing
 
 
 class Plateau(NamedTuple):
-    """Where parameter `place` has no effect: from its bound on `side` to about `edge`."""
+    """Where a move along `way` has no effect: from a bound on `side` to about `edge`.
+
+    The way is 1 at `place`, the parameter whose values those are.
+    """
 
     place: int
     side: int
     edge: float
+    way: Floats
 
 
 class Profile(NamedTuple):
@@ -41,26 +47,31 @@ class Profile(NamedTuple):
     whole: bool
 
 
+def least_gain(found: Minimum) -> float:
+    """Return the gain in log-likelihood that shows a point to be better."""
+    return _FLAT if found.resting else BETTER
+
+
 def probe(
-    function: Function, found: Minimum, place: int, usual: float
+    function: Function, found: Minimum, way: Floats, usual: Floats
 ) -> tuple[Plateau | None, Floats | None]:
-    """Move one parameter alone. Return its plateau if it is at a bound, and any better point."""
-    unit, gains = np.arange(len(found.x)) == place, {}
+    """Move along one way. Return its plateau if it is at a bound, and any better point."""
+    place, gains = int(way.argmax()), {}
 
     def rise(shift: float) -> float:
-        there = attempt(function, found.x + shift * unit, found.value + 1, differentiate=False)
+        there = attempt(function, found.x + shift * way, found.value + 1, differentiate=False)
         gains[shift] = -math.inf if there is None else found.value - there.value
         return -gains[shift]
 
     def flat(side: int) -> bool:
         if place in found.pinned:
-            return bool(-_CLEAR < side * found.gradient[place] < 0)
+            return bool(-_CLEAR < side * found.gradient @ way < 0)
         # One that has come far may have stopped where the rates can no longer be computed.
         rises = (rise(side * reach) for reach in (2.0, 16.0))
         walled = found.converged and side * away > FAR
         return all(r < _FLAT or (r == math.inf and walled) for r in rises)
 
-    away, plateau = found.x[place] - usual, None
+    away, plateau = found.x[place] - usual[place], None
     outwards = 1 if away > 0 else -1
     for side in (outwards,) if abs(away) > FAR else (outwards, -outwards):
         if not flat(side):
@@ -75,24 +86,24 @@ def probe(
             else:
                 inner, seen = middle, there
         if _CLEAR <= seen < math.inf:
-            plateau = Plateau(place, side, found.x[place] - side * outer)
+            plateau = Plateau(place, side, found.x[place] - side * outer, way)
             break
     best = max(gains, key=gains.__getitem__, default=0.0)
-    return plateau, found.x + best * unit if gains.get(best, 0.0) > BETTER else None
+    return plateau, found.x + best * way if gains.get(best, 0.0) > least_gain(found) else None
 
 
 def profile_inwards(function: Function, found: Minimum, plateau: Plateau) -> Profile:
     """Hold a parameter further and further from its bound, until the others cannot make up."""
     j, inwards = plateau.place, -plateau.side
-    held, model = (j, *found.pinned), positive(found.hessian)
-    rises, points, trend = [0.0], [found.x], np.zeros(len(found.x))
+    held, model = (j, *found.pinned, *found.resting), positive(found.hessian)
+    rises, points, trend = [0.0], [found.x], plateau.way
     value, beyond = plateau.edge, None
     for _ in range(_MOST_POINTS):
         last, at = points[-1], None
         guess = last + trend * (value - last[j])
         guess[j] = value
         if (here := attempt(function, guess)) is not None:
-            at = descend(function, Descent(guess, here, model), 0.01, held, most_steps=30)
+            at = descend(function, Descent(guess, here, model), 0.02, held, most_steps=_MOST_STEPS)
         rise = math.inf if at is None else at.here.value - found.value
         if at is None or rise > _LIMIT + _CLOSE:
             beyond = value
@@ -102,13 +113,16 @@ def profile_inwards(function: Function, found: Minimum, plateau: Plateau) -> Pro
             rises, points, model = [*rises, rise], [*points, at.x], at.model
             if rise > _LIMIT - _CLOSE:
                 return Profile(np.array(rises), np.array(points), True)
-            if rise < -10 * BETTER:
+            if rise < -max(10 * BETTER, least_gain(found)):
                 break
+            if len(points) > 2 and np.abs(at.x - points[1]).max() > _LONGEST:
+                break  # something is unlimited, and out there each evaluation grows dearer
         step = inwards * 1.0
         if at is not None and at.here.gradient is not None and rise > 1e-3:
             # Near a bound, the rise grows exponentially.
             slope = inwards * at.here.gradient[j] / rise
-            step = inwards * min(math.log(_LIMIT / rise) / slope, 1.0) if slope > 0 else step
+            aim = next((x for x in _ON_THE_WAY if rise < x - 0.3), _LIMIT)
+            step = inwards * min(math.log(aim / rise) / slope, 1.0) if slope > 0 else step
         value += step
         if beyond is not None and not 0 < (value - points[-1][j]) * inwards < abs(
             beyond - points[-1][j]

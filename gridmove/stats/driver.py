@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,12 +13,17 @@ from gridmove._core.types import Floats
 from gridmove.errors import ParameterError
 from gridmove.stats import bounds
 from gridmove.stats.details import Bound, Details, Smooth
-from gridmove.stats.optimise import Evaluation, Minimum, attempt, begin, descend
+from gridmove.stats.guide import Guide, coarse_guide
+from gridmove.stats.minimum import finish
+from gridmove.stats.optimise import CONVERGED, Minimum, attempt, begin, descend, distance
 from gridmove.stats.penalties import Penalties, minimise_penalised
 from gridmove.stats.problem import Problem
+from gridmove.stats.scaled import Scaled
 from gridmove.stats.starts import explore
 from gridmove.stats.uncertainty import invert, sandwich
 
+_FEW_STEPS = 12
+_FEW = 12  # parameters, for which a new first Hessian is cheap
 _MOST_RETURNS = 4  # from a bound to a better point further in
 
 
@@ -26,6 +32,7 @@ class Optimum(NamedTuple):
 
     Covariances are 0 for fixed parameters and NaN for undetermined ones. `hessian` and `inverse`
     are over the free parameters, and `inverse` leaves out flat directions and has no widening.
+    `slopes` has the derivative of each of the data's terms by each free parameter.
     """
 
     estimate: Floats
@@ -39,6 +46,7 @@ class Optimum(NamedTuple):
     message: str
     evaluations: int
     details: Details
+    slopes: Floats
 
 
 def find_optimum(
@@ -50,6 +58,7 @@ def find_optimum(
     search: bool = True,
     strengths: Mapping[str, float] | None = None,
     hold_strengths: bool = False,
+    hessian: Floats | None = None,
     intervals: bool = True,
     watch: Callable[[float], None] | None = None,
 ) -> Optimum:
@@ -60,29 +69,39 @@ def find_optimum(
     others : list of numpy.ndarray
         More starts.
     search : bool
-        Whether to try starts of the driver's own, if the problem may have several optima.
+        Whether to try starts of the driver's own, if the problem may have several optima or
+        a coarser form.
     strengths, hold_strengths
         Those of the penalised terms in an earlier fit, and whether to keep them.
+    hessian : numpy.ndarray
+        That of an earlier fit, over all the parameters and without penalties, to steer by.
     intervals : bool
         Whether to follow the profile from each bound, for the intervals that lean on it.
     watch : callable
         Is given each value.
     """
-    run = _Search(problem, theta, free, watch)
-    penalties, cold, estimate = run.penalties, not strengths, not hold_strengths
-    penalties.strengths = np.array(
-        list(map((strengths or {}).get, penalties.names, penalties.weak))
-    )
+    strengths, estimate = strengths or {}, not hold_strengths
+    run, guide = _Search(problem, theta, free, watch), None
+    if hessian is not None:
+        guide = Guide(theta, hessian, strengths)
+    elif not len(others):
+        guide = coarse_guide(problem, theta, free, strengths, search and estimate, watch)
     rugged = np.isin(np.flatnonzero(free), problem.rugged()) & search
-    x, ends = np.zeros(free.sum()), []
+    penalties, x, ends, found = run.penalties, np.zeros(free.sum()), [], None
+    if guide is not None and not rugged.any():
+        penalties.take(guide.strengths)
+        begun = run.scaled(guide.theta), penalties, run.inner(guide.hessian)
+        with suppress(ParameterError):  # the start itself may yet do
+            found = minimise_penalised(run.bare, *begun, estimate=estimate, cold=False)
     try:
-        if free.any() and (rugged.any() or len(others)):
-            starts = [x, *map(run.scaled, others)]
-            x, ends = explore(run.function, starts, np.flatnonzero(rugged), run.usual)
-            cold, ends = False, [end - min(ends) for end in ends]
-        found = minimise_penalised(
-            run.unpenalised, x, penalties, run.tidy, estimate=estimate, cold=cold
-        )
+        if found is None:
+            penalties.take(strengths)
+            cold = not strengths
+            if free.any() and (rugged.any() or len(others)):
+                starts = [x, *map(run.scaled, others)]
+                x, ends = explore(run.function, starts, np.flatnonzero(rugged), run.usual)
+                cold, ends = False, [end - min(ends) for end in ends]
+            found = minimise_penalised(run.bare, x, penalties, estimate=estimate, cold=cold)
     except ParameterError as error:
         raise ParameterError(f"The fit cannot begin at its start values. {error}") from None
     for left in range(_MOST_RETURNS, -1, -1):
@@ -90,9 +109,9 @@ def find_optimum(
         if better is None:
             break
         try:
-            found = minimise_penalised(
-                run.unpenalised, better, penalties, run.tidy, estimate=estimate, cold=False
-            )
+            near = problem.precise and len(better) > _FEW
+            begun = better, penalties, found.hessian - penalties.precision if near else None
+            found = minimise_penalised(run.bare, *begun, estimate=estimate, cold=False)
         except ParameterError as error:  # a likelihood with an inner search may fail a second time
             message = f"Not converged: a better point could not be followed. {error}"
             found = replace(found, converged=False, message=message)
@@ -100,11 +119,45 @@ def find_optimum(
     return run.optimum(found, at_bounds, tuple(ends))
 
 
+def nearby_minimum(
+    problem: Problem,
+    theta: Floats,
+    free: NDArray[np.bool_],
+    hessian: Floats,
+    strengths: Mapping[str, float],
+) -> tuple[float, float] | None:
+    """Return the least negative log-likelihood and its penalty, with no new Hessian.
+
+    That needs an earlier fit's `hessian`, as in `find_optimum`, and a minimum that is close to
+    `theta` and well determined. Otherwise the result is None.
+    """
+    run = _Search(problem, theta, free, None)
+    penalties, x = run.penalties, np.zeros(free.sum())
+    penalties.take(strengths)
+    target, model = run.bare.wrapped(penalties.added_to), run.inner(hessian) + penalties.precision
+    if not free.any():
+        return None
+    function = target.near(x)
+    at = descend(function, begin(function, x, model), 1e-3, most_steps=_FEW_STEPS)
+    if at.steps == _FEW_STEPS:
+        return None
+    at = finish(target, function, at)
+    vague = (np.diag(np.linalg.inv(at.model)) > bounds.FAR**2) & ~penalties.penalised
+    if distance(at, ()) > CONVERGED or vague.any() or np.abs(at.x).max() > 1:
+        return None
+    penalty = float(penalties.strengths @ penalties.parts(at.x)[0])
+    return at.here.value - penalty, penalty
+
+
 AtBounds = list[tuple[bounds.Plateau, bounds.Profile | None]]
 
 
-class _Search:
-    """A problem in scaled parameters that are 0 at the start."""
+def _curved(found: Minimum, way: Floats) -> bool:
+    return bool(way @ found.hessian @ way > bounds.FAR**-2)
+
+
+class _Search(Scaled):
+    """A problem with its penalties, and what is made of its minimum."""
 
     def __init__(
         self,
@@ -113,39 +166,10 @@ class _Search:
         free: NDArray[np.bool_],
         watch: Callable[[float], None] | None,
     ) -> None:
-        self.problem, self.theta, self.free, self.watch = problem, theta, free, watch
-        self.scale, self.calls = problem.scales[free], 0
-        self.usual = self.scaled(problem.start)
-        self.penalties = Penalties(problem.penalties, theta, free, self.scale)
-        self.function = self.penalties.added_to(self.unpenalised)
-
-    def scaled(self, theta: Floats) -> Floats:
-        return (theta - self.theta)[self.free] / self.scale
-
-    def parameters(self, x: Floats) -> Floats:
-        return self.theta + self._whole(x)
-
-    def _whole(self, shift: Floats) -> Floats:
-        whole = np.zeros(len(self.theta))
-        whole[self.free] = shift * self.scale
-        return whole
-
-    def unpenalised(self, x: Floats, differentiate: bool, ceiling: float) -> Evaluation:
-        self.calls += 1
-        point = self.problem.evaluate(self.parameters(x), differentiate, ceiling)
-        if self.watch is not None:
-            self.watch(point.value)
-        if point.gradient is None:
-            return point
-        return Evaluation(point.terms, point.gradient[self.free] * self.scale)
-
-    def tidy(self, x: Floats) -> Floats:
-        """Put hidden states in order, unless that moves what is fixed or has a prior."""
-        theta = self.parameters(x)
-        ordered = self.problem.reordered(theta)
-        anchored = ~self.free | np.isin(self.problem.names, list(self.problem.priors))
-        kept = np.allclose(ordered[anchored], theta[anchored], rtol=0, atol=1e-9)
-        return self.scaled(ordered) if kept else x
+        super().__init__(problem, theta, free, watch)
+        self.usual, self.bare = self.scaled(problem.start), self.target()
+        self.penalties = Penalties(problem, theta, free)
+        self.function = self.penalties.added_to(self.bare.exact)
 
     def invert(self, found: Minimum, held: Sequence[int]) -> tuple[Floats, NDArray[np.bool_]]:
         """Return the covariance with some parameters held, and which are undetermined."""
@@ -159,9 +183,17 @@ class _Search:
         """Return the parameters at bounds with their profiles, or else a better point."""
         inverse, undetermined = self.invert(found, found.pinned)
         vague = (np.diag(inverse) > bounds.FAR**2) & ~self.penalties.penalised
-        loose, plateaus, moves = undetermined | vague, [], []
-        for j in np.flatnonzero(loose).tolist():
-            plateau, better = bounds.probe(self.function, found, j, self.usual[j])
+        plateaus: list[bounds.Plateau] = []
+        loose, moves = undetermined | vague, []
+        loose[list(found.resting)] = True
+        assert self.bare.ways is not None
+        joint = [way for way in self.bare.ways if loose[way > 0].all()]
+        for way in (*joint, *np.eye(len(loose))[loose]):
+            if any(way.argmax() == plateau.place for plateau in plateaus):
+                continue
+            if any((x.way * way < 0).any() for x in plateaus) and _curved(found, way):
+                continue  # it is loose only because the first group is at a bound
+            plateau, better = bounds.probe(self.function, found, way, self.usual)
             plateaus += [plateau] if plateau else []
             moves += [] if better is None else [better - found.x]
         if improve and moves:
@@ -172,14 +204,14 @@ class _Search:
             try:
                 start = begin(self.function, np.where(loose, self.usual, found.x))
                 end = descend(self.function, start, 1e-3, most_steps=100)
-                if end.here.value < found.value - bounds.BETTER:
+                if end.here.value < found.value - bounds.least_gain(found):
                     return [], end.x
             except ParameterError:
                 pass
         at_bounds: AtBounds = []
         for plateau in plateaus:
             profile = bounds.profile_inwards(self.function, found, plateau) if intervals else None
-            if improve and profile and profile.rises.min() < -bounds.BETTER:
+            if improve and profile and profile.rises.min() < -bounds.least_gain(found):
                 return [], profile.points[profile.rises.argmin()]
             at_bounds.append((plateau, profile))
         return at_bounds, None
@@ -201,21 +233,20 @@ class _Search:
         places, (_, _, curvatures) = problem.prior_terms(estimate)
         known = np.diag(np.bincount(places, curvatures, len(free))[free] * scale**2)
         edf = len(scale) - shrinkage.sum()
-        robust = sandwich(
-            inverse, found.slopes, problem.term_cluster, known + penalties.precision, edf
-        )
+        known += penalties.dispersion * penalties.precision
+        robust = sandwich(inverse, found.slopes, problem.term_cluster, known, edf)
 
         se = np.where(undetermined, np.nan, np.sqrt(np.abs(np.diag(inverse))))
         records, widened = [], np.zeros(inverse.shape)
-        for (j, side, _), profile in at_bounds:
+        for (j, side, _, way), profile in at_bounds:
             profile = profile or bounds.Profile(np.zeros(1), found.x[None], False)
             leans, unlimited, widening = bounds.leaning(profile, se)
-            undetermined |= unlimited
+            undetermined |= unlimited | (way != 0)
             widened += np.outer(widening, widening)
             points = [self.parameters(x).tolist() for x in profile.points]
             end = points[-1][np.flatnonzero(free)[j]] if profile.whole else None
             along = end, profile.rises.tolist(), points, names[leans].tolist()
-            records.append(Bound(str(names[j]), side, *along, self._whole(widening).tolist()))
+            records.append(Bound(str(names[j]), side, *along, self.whole(widening).tolist()))
         smooths = [
             Smooth(
                 name, names[own].tolist(), float(strength), float(len(own) - shrinkage[own].sum())
@@ -233,7 +264,7 @@ class _Search:
 
         return Optimum(
             estimate,
-            self._whole(found.gradient / scale**2),
+            self.whole(found.gradient / scale**2),
             unscaled(inverse),
             unscaled(robust),
             found.hessian / scale / scale[:, None],
@@ -243,4 +274,5 @@ class _Search:
             found.message,
             self.calls,
             Details(starts, tuple(records), tuple(smooths), penalty, float(shrinkage.sum())),
+            (found.slopes[: len(problem.term_cluster)] / scale).astype(np.float32),
         )

@@ -9,7 +9,8 @@ import pandas as pd
 from gridmove._core import validation
 from gridmove._core.types import Floats
 from gridmove.errors import InputError, ParameterError
-from gridmove.stats.optimise import Evaluation, Function, Minimum, minimise
+from gridmove.stats.minimum import minimise
+from gridmove.stats.optimise import Evaluation, Function, Minimum
 from gridmove.stats.uncertainty import Z95, invert
 
 _BOUND = 25.0  # all are logs or logits

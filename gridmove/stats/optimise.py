@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import ParameterError
@@ -34,20 +33,24 @@ Function = Callable[[Floats, bool, float], Evaluation]
 
 _LONGEST_STEP = 2.0
 _MOST_STEPS = 500
-_MOST_RESTARTS = 6
+_MOST_CHANGE = 10.0  # of a curvature, by an update of rank one
 # Squared distances from the minimum, in standard errors.
-_AIM = 1e-6
-_CONVERGED = 1e-4
+AIM = 1e-6
+CONVERGED = 1e-4
 _AT_A_CORNER = 1e-2  # enough where no step gains, as upwind's corners can cause
 _AT_A_WALL = 0.2  # enough where what is left lies beyond the values that can be evaluated
 _NEAR_WALL = 0.25
+# A long search leaves alone what has so little slope and curvature: see `resting`.
+_PATIENCE = 20  # steps
+_NO_SLOPE, _NO_CURVATURE = 0.01, 0.03
 
 
 @dataclass(frozen=True)
 class Minimum:
     """Where the minimiser stopped. `slopes` has the derivative of each term by each parameter.
 
-    The `pinned` parameters would go on, but the function cannot be evaluated there.
+    The `pinned` parameters would go on, but the function cannot be evaluated there. The
+    `resting` ones would gain next to nothing.
     """
 
     x: Floats
@@ -58,74 +61,59 @@ class Minimum:
     converged: bool
     message: str
     pinned: tuple[int, ...] = ()
+    resting: tuple[int, ...] = ()
 
 
 class Descent(NamedTuple):
-    """A point on the way down, with the positive `model` of the Hessian that the steps built."""
+    """A point on the way down, with the positive `model` of the Hessian that the steps built.
+
+    `ways` has rows of `Problem.ways`, and lets parameters rest if it is not None.
+    """
 
     x: Floats
     here: Evaluation
     model: Floats
     steps: int = 0
     pinned: tuple[int, ...] = ()
+    ways: Floats | None = None
 
 
-def minimise(
-    function: Function, x: Floats, tidy: Callable[[Floats], Floats] | None = None
-) -> Minimum:
-    """Minimise from x, and measure the Hessian at the end.
-
-    Before each Hessian, `tidy` may change the point for another of the same value.
-    """
-    if not len(x):
-        here = function(x, True, math.inf)
-        empty = np.empty((len(here.terms), 0))
-        return Minimum(x, here.value, x, np.empty((0, 0)), empty, True, "All parameters are fixed.")
-    at = begin(function, x)
-    for _ in range(_MOST_RESTARTS):
-        before = at.here.value
-        at = tidied(function, descend(function, at), tidy)
-        hessian, slopes = curvature(function, at.x, at.here, central=True)
-        at = at._replace(model=positive(hessian))
-        if (lower := leave_saddle(function, at, hessian)) is not None:
-            at = lower
-        elif (
-            _distance(at, at.pinned) <= _CONVERGED
-            or at.steps >= _MOST_STEPS
-            or before - at.here.value < _AIM
-        ):
-            break
-    return conclude(function, at, hessian, slopes, settled=lower is None)
-
-
-def begin(function: Function, x: Floats) -> Descent:
-    """Return the start of a descent, with a rough Hessian measured there."""
+def begin(function: Function, x: Floats, model: Floats | None = None) -> Descent:
+    """Return the start of a descent. Without a guess at the Hessian, a rough one is measured."""
     here = function(x, True, math.inf)
-    return Descent(x, here, positive(curvature(function, x, here, central=False)[0]))
+    if model is None:
+        model = curvature(function, x, here, central=False)[0]
+    return Descent(x, here, positive(model))
+
+
+def out_of_steps(at: Descent) -> bool:
+    """Tell whether a descent has taken all the steps that it may."""
+    return at.steps >= _MOST_STEPS
 
 
 def descend(
     function: Function,
     at: Descent,
-    aim: float = _AIM,
+    aim: float = AIM,
     held: Sequence[int] = (),
     most_steps: int | None = None,
+    enough: Callable[[Descent], bool] | None = None,
 ) -> Descent:
-    """Step down until the squared distance left, in standard errors, is under `aim`.
+    """Step down until the squared distance left, in standard errors, is under `aim` or `enough`.
 
     A parameter that meets a wall is pinned there, so that the others need not creep along it with
     steps that are cut short, where each evaluation is also at its dearest.
     """
     at, released = at._replace(pinned=()), math.inf
     while at.steps < (most_steps or _MOST_STEPS):
-        still = (*held, *at.pinned)
-        if _distance(at, still) > aim:
-            step = _direction(at, still)
+        still = (*held, *at.pinned, *resting(at))
+        if distance(at, still) > aim and not (enough and enough(at)):
+            step = newton_step(at, still)
             found, blocked = _search(function, at.x, at.here, step)
             if found is not None:
                 x, here = found
                 model = _update(at.model, x - at.x, _gradient(here) - _gradient(at.here), still)
-                at = Descent(x, here, model, at.steps + 1, at.pinned)
+                at = at._replace(x=x, here=here, model=model, steps=at.steps + 1)
             walled = _walled(function, at.x, step) if blocked else ()
             at = at._replace(pinned=at.pinned + walled)
             if found is not None or walled:
@@ -134,6 +122,20 @@ def descend(
             break
         at, released = at._replace(pinned=()), at.here.value  # the others may have moved the wall
     return at
+
+
+def resting(at: Descent) -> tuple[int, ...]:
+    """Return the parameters that a long search has taken as near to a bound as matters.
+
+    To follow them further gains about their slope, and can take hundreds of steps: as D runs to 0,
+    the rates become those of the upwind scheme, which have a corner where there is no drift.
+    """
+    if at.ways is None or at.steps < _PATIENCE:
+        return ()
+    ways = np.vstack([np.eye(len(at.x)), at.ways])
+    flat = np.abs(ways @ _gradient(at.here)) < _NO_SLOPE
+    flat &= ((ways @ at.model) * ways).sum(axis=1) < _NO_CURVATURE
+    return tuple(np.unique(ways[flat].argmax(axis=1)).tolist())
 
 
 def tidied(function: Function, at: Descent, tidy: Callable[[Floats], Floats] | None) -> Descent:
@@ -151,23 +153,21 @@ def conclude(
 ) -> Minimum:
     """Judge the end of a descent by the Hessian that was measured there."""
     at = at._replace(model=positive(hessian))
-    distance = _distance(at, ()) if settled else math.inf
-    enough = _AT_A_CORNER if at.steps < _MOST_STEPS else _CONVERGED
-    converged = distance <= enough or (
-        distance <= _AT_A_WALL and _distance(at, at.pinned) <= enough
-    )
+    left = distance(at, ()) if settled else math.inf
+    enough = _AT_A_CORNER if at.steps < _MOST_STEPS else CONVERGED
+    converged = left <= enough or (left <= _AT_A_WALL and distance(at, at.pinned) <= enough)
     message = f"Converged in {at.steps} steps."
     if not converged:
         message = (
-            f"Not converged after {at.steps} steps: the estimates may be {math.sqrt(distance):.2g} "
+            f"Not converged after {at.steps} steps: the estimates may be {math.sqrt(left):.2g} "
             "standard errors from the best. Try other start values, fewer terms, or fixed=."
         )
         try:
-            function(at.x + _direction(at, ()), False, at.here.value)
+            function(at.x + newton_step(at, ()), False, at.here.value)
         except ParameterError as error:
             message += f" The way on is blocked. {error}"
     point = at.x, at.here.value, _gradient(at.here)
-    return Minimum(*point, hessian, slopes, bool(converged), message, at.pinned)
+    return Minimum(*point, hessian, slopes, bool(converged), message, at.pinned, resting(at))
 
 
 def _gradient(point: Evaluation) -> Floats:
@@ -190,19 +190,26 @@ def attempt(
 
 
 def curvature(
-    function: Function, x: Floats, here: Evaluation, central: bool | NDArray[np.bool_]
+    function: Function, x: Floats, here: Evaluation, central: bool
 ) -> tuple[Floats, Floats]:
     """Return the Hessian from differences of the gradient, and the slopes of the terms."""
-    hessian, slopes, step = np.zeros((len(x), len(x))), np.zeros((len(here.terms), len(x))), 1e-3
-    both = np.broadcast_to(central, len(x))
-    for j, shift in enumerate(step * np.eye(len(x))):
-        above = attempt(function, x + shift)
-        below = attempt(function, x - shift) if both[j] or above is None else None
-        if span := step * ((above is not None) + (below is not None)):
-            above, below = above or here, below or here
-            hessian[j] = (_gradient(above) - _gradient(below)) / span
-            slopes[:, j] = (above.terms - below.terms) / span
+    hessian, slopes = differences(function, x, here, np.full(len(x), 1e-3), central)
     return (hessian + hessian.T) / 2, slopes
+
+
+def differences(
+    function: Function, x: Floats, here: Evaluation, steps: Floats, central: bool
+) -> tuple[Floats, Floats]:
+    """Return the gradient's change with each parameter as rows, and the terms' as columns."""
+    rows, slopes = np.zeros((len(x), len(x))), np.zeros((len(here.terms), len(x)))
+    for j, shift in enumerate(np.diag(steps)):
+        above = attempt(function, x + shift)
+        below = attempt(function, x - shift) if central or above is None else None
+        if span := steps[j] * ((above is not None) + (below is not None)):
+            above, below = above or here, below or here
+            rows[j] = (_gradient(above) - _gradient(below)) / span
+            slopes[:, j] = (above.terms - below.terms) / span
+    return rows, slopes
 
 
 def positive(hessian: Floats) -> Floats:
@@ -214,18 +221,21 @@ def positive(hessian: Floats) -> Floats:
 
 def _moving(at: Descent, still: Sequence[int]) -> tuple[Ints, Floats, Floats]:
     """Return the places of the other parameters, with their part of the model and the gradient."""
-    j = np.delete(np.arange(len(at.x)), list(still))
+    j = np.delete(np.arange(len(at.x)), [*still, *resting(at)])
     return j, at.model[np.ix_(j, j)], _gradient(at.here)[j]
 
 
-def _distance(at: Descent, still: Sequence[int]) -> float:
+def distance(at: Descent, still: Sequence[int]) -> float:
+    """Return the squared length of Newton's step, in standard errors."""
     _, model, gradient = _moving(at, still)
     return float(gradient @ np.linalg.solve(model, gradient))
 
 
-def _direction(at: Descent, still: Sequence[int]) -> Floats:
+def newton_step(at: Descent, still: Sequence[int]) -> Floats:
     """Return Newton's step, damped until it is short enough. Damping spares well-known ways."""
     places, model, gradient = _moving(at, still)
+    if not len(places):
+        return np.zeros(len(at.x))
     values, vectors = np.linalg.eigh(model)
     along, damping = vectors.T @ gradient, 0.0
     values = np.maximum(values, 1e-12)
@@ -249,7 +259,7 @@ def _search(
     """Return a lower point along a step, or None if there is none, and whether a wall was met."""
     size, slope, blocked = 1.0, float(step @ _gradient(here)), False
     noise = 1e-11 * abs(here.value)  # what cutting the series can hide
-    while -size * slope > _AIM / 100:
+    while -size * slope > AIM / 100:
         there = attempt(function, x + size * step, here.value + noise)
         if there is None:
             size, blocked = size / 4, True
@@ -275,10 +285,19 @@ def leave_saddle(function: Function, at: Descent, hessian: Floats) -> Descent | 
 
 
 def _update(model: Floats, step: Floats, change: Floats, still: Sequence[int]) -> Floats:
-    """Return the BFGS update, with Powell's damping to keep the model positive."""
+    """Return the model after a step, still positive.
+
+    The symmetric update of rank one keeps what earlier steps showed, so it needs fewer of them.
+    Where it would change a curvature wildly, BFGS with Powell's damping takes its place.
+    """
     expected = model @ step
     change[list(still)] = expected[list(still)]  # those rows do not steer, and may change wildly
     curved, seen = step @ expected, step @ change
+    miss = change - expected
+    if abs(along := miss @ step) > 1e-12:
+        ratio = 1 + miss @ np.linalg.solve(model, miss) / along
+        if 1 / _MOST_CHANGE < ratio < _MOST_CHANGE:
+            return model + np.outer(miss, miss) / along
     if seen < 0.2 * curved:
         share = 0.8 * curved / (curved - seen)
         change = share * change + (1 - share) * expected

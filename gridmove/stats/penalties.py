@@ -8,7 +8,7 @@ change with the strengths is neglected. Parameters here are scaled, and 0 at the
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +17,8 @@ from scipy import linalg, optimize
 from scipy.sparse.csgraph import connected_components
 
 from gridmove._core.types import Floats
+from gridmove.stats.dispersion import score_dispersion
+from gridmove.stats.minimum import Target, finish, minimise
 from gridmove.stats.optimise import (
     Descent,
     Evaluation,
@@ -27,17 +29,15 @@ from gridmove.stats.optimise import (
     curvature,
     descend,
     leave_saddle,
-    minimise,
     positive,
     tidied,
 )
-from gridmove.stats.problem import Penalty
+from gridmove.stats.problem import Problem
 
 _WEAKEST = 1e-3
 _LEAST_EDF = 1e-3  # what the greatest strength leaves of a term
 _MOST_HESSIANS = 8
 _MOST_UPDATES = 6  # of the strengths, with each Hessian
-_FEW = 12  # coefficients, for which central differences are cheap
 _SAME_HESSIAN = 1.0  # a squared distance in standard errors, summed over all the parameters
 _FLOOR = 1e-4  # of curvature
 
@@ -46,14 +46,17 @@ class Penalties:
     """The penalties of a problem, at their present `strengths`.
 
     Each is half its strength times the squared length of ``offset + root @ x``. One whose
-    coefficients are all fixed is left out.
+    coefficients are all fixed is left out. If the problem is lumpy, the data's evidence of the
+    strengths is divided by a `dispersion`, which needs the terms' `slopes`.
     """
 
-    def __init__(
-        self, penalties: Sequence[Penalty], theta: Floats, free: NDArray[np.bool_], scale: Floats
-    ) -> None:
+    def __init__(self, problem: Problem, theta: Floats, free: NDArray[np.bool_]) -> None:
+        scale = problem.scales[free]
+        self.cluster = problem.term_cluster if problem.lumpy else None
+        self.dispersion = 1.0
+        self.slopes: Floats | None = None
         self.names, self.places, self._roots, self._offsets = [], [], [], []
-        for name, places, matrix in penalties:
+        for name, places, matrix in problem.penalties:
             values, vectors = np.linalg.eigh(matrix)
             kept = values > 1e-11 * values.max(initial=0)
             root = np.zeros((kept.sum(), len(theta)))
@@ -72,6 +75,14 @@ class Penalties:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def take(self, strengths: Mapping[str, float]) -> None:
+        """Set the strengths by name. Those not given are weak."""
+        self.strengths = np.array(list(map(strengths.get, self.names, self.weak)))
+
+    def named(self) -> dict[str, float]:
+        """Return the strengths by name."""
+        return dict(zip(self.names, self.strengths.tolist(), strict=True))
 
     @property
     def precision(self) -> Floats:
@@ -129,6 +140,11 @@ class Penalties:
         self, x: Floats, gradient: Floats, information: Floats, weakest: float, scan: bool
     ) -> Floats:
         """Return the strengths that are best if the data's likelihood is quadratic about x."""
+        if self.cluster is not None:
+            if self.slopes is None:
+                return self.strengths
+            known = self.slopes, self.cluster, information, self.precision
+            self.dispersion = score_dispersion(*known)
         sizes, ways = np.linalg.eigh(sum(m / np.abs(m).max() for m in self.matrices))
         ways = ways[:, sizes > 1e-11 * sizes.max()]
         reduced, pulls = ways.T @ self.matrices @ ways, self.parts(x)[1]
@@ -151,7 +167,8 @@ class Penalties:
             step = -inverse @ (gradient + strengths @ pulls)
             rough = self.parts(x + step)[0] - least
             value = step @ (gradient + information @ step / 2) + strengths @ rough
-            return value + (after - before) / 2, strengths * (rough + (d_after - d_before) / 2)
+            slope = strengths * (rough / self.dispersion + (d_after - d_before) / 2)
+            return value / self.dispersion + (after - before) / 2, slope
 
         spreads = [
             np.vdot(np.linalg.pinv(m, 1e-11, hermitian=True), information) for m in self.matrices
@@ -168,53 +185,50 @@ class Penalties:
 
 
 def minimise_penalised(
-    function: Function,
+    target: Target,
     x: Floats,
     penalties: Penalties,
-    tidy: Callable[[Floats], Floats] | None = None,
+    model: Floats | None = None,
     *,
     estimate: bool = True,
     cold: bool = True,
 ) -> Minimum:
     """Minimise a function with penalties, and if asked, `estimate` their strengths.
 
-    From a `cold` start the other parameters are fitted first, so that the first Hessian is of use.
+    `model` is a guess at the Hessian without them. From a `cold` start the other parameters are
+    fitted first, so that the first Hessian is of use.
     """
     if not len(penalties):
-        return minimise(function, x, tidy)
-    whole, plain = penalties.added_to(function), ~penalties.penalised
+        return minimise(target, x, model)
+    whole, plain = target.wrapped(penalties.added_to), ~penalties.penalised
+    if not estimate:
+        return minimise(whole, x, None if model is None else model + penalties.precision)
     if cold and plain.any():
-        x = _without_penalised(function, x, plain)
-    central = plain.copy()
-    for places in penalties.places:
-        central[places] |= len(places) <= _FEW
-    at, settled = Descent(x, whole(x, True, math.inf), np.eye(len(x))), False
+        x = _without_penalised(target.exact, x, plain)
+    function, settled = whole.near(x), False
+    at = Descent(x, function(x, True, math.inf), np.eye(len(x)), ways=target.ways)
+    if model is not None:
+        at = descend(function, at._replace(model=positive(model + penalties.precision)), 0.1)
+        at = _balance(function, at, penalties, model, _WEAKEST, scan=False)
     for count in range(_MOST_HESSIANS):
-        at = tidied(whole, at, tidy)
-        measured, (hessian, slopes) = at.x, curvature(whole, at.x, at.here, central)
-        data, information = hessian - penalties.precision, penalties.information(hessian)
-        for update in range(_MOST_UPDATES if estimate else 1):
-            before = penalties.strengths
-            if estimate:
-                assert at.here.gradient is not None
-                gradient = at.here.gradient - before @ penalties.parts(at.x)[1]
-                # Far from the minimum, the quadratic model can promise too much.
-                weakest = 1.0 if cold and count == update == 0 else _WEAKEST
-                penalties.strengths = penalties.best_strengths(
-                    at.x, gradient, information, weakest, scan=count < 2 and update == 0
-                )
-            if update and np.abs(np.log(penalties.strengths / before)).max() < 0.02:
-                penalties.strengths = before
-                break
-            model = information + penalties.precision
-            at = descend(whole, Descent(at.x, whole(at.x, True, math.inf), model, at.steps), 1e-3)
-        at, hessian = descend(whole, at, 1e-5), data + penalties.precision
-        moved = (at.x if tidy is None else tidy(at.x)) - measured
+        if whole.rough and np.abs(at.x - x).max() > 1:
+            x, function = at.x, whole.near(at.x)
+            at = at._replace(here=function(x, True, math.inf))
+        at = tidied(function, at, target.tidy)
+        measured, (hessian, slopes) = at.x, whole.hessian(function, at)
+        data, penalties.slopes = hessian - penalties.precision, slopes
+        # Far from the minimum, the quadratic model can promise too much.
+        weakest = 1.0 if cold and count == 0 else _WEAKEST
+        at = at._replace(model=penalties.information(hessian) + penalties.precision)
+        at = _balance(function, at, penalties, data, weakest, scan=count < 2)
+        hessian = data + penalties.precision
+        moved = (at.x if target.tidy is None else target.tidy(at.x)) - measured
         if moved @ positive(hessian) @ moved < _SAME_HESSIAN and (np.abs(moved[plain]) < 1).all():
-            if settled := (lower := leave_saddle(whole, at, hessian)) is None:
+            if settled := (lower := leave_saddle(function, at, hessian)) is None:
                 break
             at = lower or at
-    found = conclude(whole, at, hessian, slopes)
+    at = finish(whole, function, descend(function, at, 1e-4))
+    found = conclude(whole.exact, at, hessian, slopes)
     if settled:
         return found
     message = (
@@ -224,7 +238,54 @@ def minimise_penalised(
     return replace(found, converged=False, message=message)
 
 
-def _without_penalised(function: Function, x: Floats, plain: NDArray[np.bool_]) -> Floats:
+def roughly_penalised(
+    function: Function, x: Floats, penalties: Penalties, model: Floats | None, cold: bool
+) -> tuple[Floats, Floats]:
+    """Set the strengths. Return a point near the minimum, and the Hessian without penalties."""
+    whole = penalties.added_to(function)
+    if cold and not penalties.penalised.all():
+        x = _without_penalised(function, x, ~penalties.penalised, 0.3)
+    guess = None if model is None else model + penalties.precision
+    at = begin(whole, x, guess)
+    data = at.model - penalties.precision
+    at = _balance(whole, at, penalties, data, 1.0 if cold else _WEAKEST, scan=cold, aim=0.3)
+    hessian, penalties.slopes = curvature(whole, at.x, at.here, central=False)
+    at = at._replace(model=penalties.information(hessian) + penalties.precision)
+    data = hessian - penalties.precision
+    return _balance(whole, at, penalties, data, _WEAKEST, scan=True, aim=0.3).x, data
+
+
+def _balance(
+    function: Function,
+    at: Descent,
+    penalties: Penalties,
+    data: Floats,
+    weakest: float,
+    scan: bool,
+    aim: float = 1e-2,
+) -> Descent:
+    """Set the strengths and the coefficients in turn, with one Hessian of the `data`."""
+    information = penalties.information(data + penalties.precision)
+    for update in range(_MOST_UPDATES):
+        assert at.here.gradient is not None
+        before = penalties.strengths
+        values, pulls = penalties.parts(at.x)
+        gradient = at.here.gradient - before @ pulls
+        least = _WEAKEST if update else weakest
+        after = penalties.best_strengths(at.x, gradient, information, least, scan and not update)
+        if update and np.abs(np.log(after / before)).max() < max(0.02, aim / 2):
+            break
+        model = penalties.information(at.model)
+        penalties.strengths = after
+        here = Evaluation(np.append(at.here.terms[:-1], after @ values), gradient + after @ pulls)
+        start = at._replace(here=here, model=positive(model + penalties.precision))
+        at = descend(function, start, aim)
+    return at
+
+
+def _without_penalised(
+    function: Function, x: Floats, plain: NDArray[np.bool_], aim: float = 1e-3
+) -> Floats:
     """Return the minimum over the parameters that have no penalty."""
 
     def whole(part: Floats) -> Floats:
@@ -236,4 +297,4 @@ def _without_penalised(function: Function, x: Floats, plain: NDArray[np.bool_]) 
         terms, gradient = function(whole(part), differentiate, ceiling)
         return Evaluation(terms, None if gradient is None else gradient[plain])
 
-    return whole(descend(restricted, begin(restricted, x[plain])).x)
+    return whole(descend(restricted, begin(restricted, x[plain]), aim).x)

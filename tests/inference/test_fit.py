@@ -5,7 +5,8 @@ import xarray as xr
 
 import gridmove as gm
 from gridmove.errors import ParameterError
-from gridmove.stats.optimise import Evaluation, minimise
+from gridmove.stats.minimum import minimise
+from gridmove.stats.optimise import Evaluation
 from tests.studies import CASES, quietly, small_fit, small_model, small_tags, study
 
 

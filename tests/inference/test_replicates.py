@@ -52,7 +52,7 @@ def plain():
 
 
 def release_numbers():
-    return gm.Objective(plain().model, tags())._sorted.release
+    return gm.Objective(plain().model, tags()).observations.tags.release
 
 
 def test_a_replicate_is_the_fit_to_releases_written_out_again():

@@ -109,7 +109,7 @@ OTHERS = {
 
 def check_gradient(objective):
     random = np.random.default_rng(1)
-    x = objective.start + 0.2 * objective._scales * random.normal(size=len(objective.names))
+    x = objective.start + 0.2 * objective.scales * random.normal(size=len(objective.names))
     gradient = objective.value_and_gradient(x)[1]
     np.testing.assert_allclose(gradient, differences(objective.value, x), rtol=1e-5, atol=3e-6)
     assert np.abs(gradient).min() > 0

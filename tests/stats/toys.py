@@ -11,6 +11,8 @@ from gridmove.stats.problem import Problem
 class Toy(Problem):
     """`function` gives each term, and each term's gradient as a row."""
 
+    precise = True
+
     def __init__(self, function, start, penalties=(), scales=1.0, clusters=None):
         self.function, self.start, self.penalties = function, np.array(start, float), penalties
         self.names, self.priors = [f"p{j}" for j in range(len(start))], {}

@@ -1,5 +1,8 @@
 """How much a fit rests on the grid's cells and edge, on the effort floor, and on single fish."""
 
+from collections.abc import Iterator
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -17,6 +20,9 @@ from gridmove.model.rates.movement import MovementRates
 from gridmove.propagation.schedule import NONE
 
 _SAMPLE = 100  # fish followed to the edge
+_AT_ONCE = 60_000  # cells times layers
+# Not in the fit itself, whose copies go to files and to workers.
+_SLOPES: WeakKeyDictionary[FitLike, Floats] = WeakKeyDictionary()
 
 
 def cell_peclet(fit: FitLike, data: Observations) -> Floats:
@@ -27,16 +33,25 @@ def cell_peclet(fit: FitLike, data: Observations) -> Floats:
     model, lattice = fit.model, state_lattice(fit.model)
     layers, cells, fish = data.visits()
     j, theta = _even_sample(fish, 100 * _SAMPLE), fit.estimate[model.names].to_numpy()
-    length, parts = np.array([chosen_length(fit, None) or 0.0]), []
-    for layer in np.unique(layers[j]):
-        movement = MovementRates(model, lattice, np.array([layer]), length)
+    length, parts = chosen_length(fit, None) or 0.0, []
+    for block, own, place in _blocks(layers[j], lattice.size):
+        movement = MovementRates(model, lattice, block, np.full(len(block), length))
         movement.forward(theta)
-        own = cells[j][layers[j] == layer]
-        slots = lattice.slots.reshape(model.n_behaviours, -1)[:, own]
-        drift, diffusion = (x[0][..., slots] for x in movement.state[:2])
-        ratio = np.abs(drift) * model.grid.distance[0::2, None, own] / diffusion
-        parts.append((ratio / movement.stretch[0, :, None, None]).max(axis=0).ravel())
+        layer, cell = movement.layer[place], cells[j][own]
+        slots = lattice.slots.reshape(model.n_behaviours, -1)[:, cell]
+        drift, diffusion = movement.state.drift[layer, :, slots], movement.state.diffusion
+        ratio = np.abs(drift) * model.grid.distance[0::2, cell].T / movement.stretch[layer]
+        parts.append((ratio.max(axis=2) / diffusion[layer, slots]).ravel())
     return np.concatenate(parts)
+
+
+def _blocks(layers: Ints, size: int) -> Iterator[tuple[Ints, Ints, Ints]]:
+    """Yield a few distinct layers at a time, the items in them, and each item's place there."""
+    distinct, number = np.unique(layers, return_inverse=True)
+    step = max(_AT_ONCE // size, 1)
+    for first in range(0, len(distinct), step):
+        own = np.flatnonzero(number // step == first // step)
+        yield distinct[first : first + step], own, number[own] - first
 
 
 def _even_sample(fish: Floats | Ints, most: int) -> Ints:
@@ -105,11 +120,29 @@ def _unfished(
     j, step = ranges(timeline.ending(end) - timeline.holding(start) + 1)
     layers, fished = timeline.holding(start)[j] + step, fleet == model.mortality.other
     by = np.where(fished, -1, fleet)  # -1: any fleet
-    for layer in np.unique(layers):
-        own = j[layers == layer]
-        logged = effort.rates(np.arange(len(effort.fleets)), timeline.middle([layer]))[:, 0] > 0
-        fished[own] |= np.vstack([logged, logged.any(axis=0)])[by[own], cell[own]]
+    for block, items, place in _blocks(layers, len(effort.fleets) * model.grid.n_cells):
+        own = j[items]
+        logged = effort.rates(np.arange(len(effort.fleets)), timeline.middle(block)) > 0
+        logged = np.vstack([logged, logged.any(axis=0)[None]])
+        fished[own[logged[by[own], place, cell[own]]]] = True
     return ~fished
+
+
+def keep_slopes(fit: FitLike, slopes: Floats) -> None:
+    """Keep the slopes of a fit's terms by its free parameters, which spares `pulls` their cost."""
+    _SLOPES[fit] = slopes
+
+
+def _term_slopes(fit: FitLike, objective: Objective, names: list[str]) -> Floats:
+    theta, n = fit.estimate.to_numpy(), len(objective.term_cluster)
+    if (kept := _SLOPES.pop(fit, None)) is not None:
+        return kept[:, fit.estimate.index.drop(list(fit.fixed)).get_indexer(names)]
+    here, slopes = objective.evaluate(theta, False).terms[:n], np.empty((n, len(names)))
+    for k, j in enumerate(map(objective.names.index, names)):
+        step = 1e-3 * min(np.sqrt(fit.covariance.iat[j, j]), objective.scales[j])
+        moved = objective.evaluate(theta + step * (np.arange(len(theta)) == j), False)
+        slopes[:, k] = (moved.terms[:n] - here) / step
+    return slopes
 
 
 def pulls(fit: FitLike, objective: Objective, names: list[str]) -> pd.DataFrame:
@@ -118,14 +151,9 @@ def pulls(fit: FitLike, objective: Objective, names: list[str]) -> pd.DataFrame:
     That is the first Newton step of a fit without it. The columns are `kind`, the `number` of its
     row or track, `pull` and `parameter`.
     """
-    engine, data, theta = objective.engine, objective.observations, fit.estimate.to_numpy()
+    engine, data = objective.engine, objective.observations
     covariance = fit.covariance.loc[names, names].to_numpy()
-    se, n = np.sqrt(np.diag(covariance)), len(engine.term_row)
-    here, scores = objective.evaluate(theta, False).terms[:n], np.empty((n, len(names)))
-    for k, j in enumerate(map(objective.names.index, names)):
-        step = 1e-3 * min(se[k], objective.scales[j])
-        moved = objective.evaluate(theta + step * (np.arange(len(theta)) == j), False)
-        scores[:, k] = (moved.terms[:n] - here) / step
+    se, scores = np.sqrt(np.diag(covariance)), _term_slopes(fit, objective, names)
 
     def summed(label: Ints, size: int, chosen: NDArray[np.bool_]) -> Floats:
         sums = np.zeros((size, len(names)))

@@ -12,7 +12,7 @@ from scipy.interpolate import PchipInterpolator
 from gridmove._core import validation
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
 from gridmove.inference.any_fit import AnyFit
-from gridmove.inference.refits.refitting import outcome, refit
+from gridmove.inference.refits.refitting import data_hessian, outcome, refit, strengths_of
 from gridmove.inference.refits.replicates import (
     File,
     Record,
@@ -21,6 +21,7 @@ from gridmove.inference.refits.replicates import (
     run,
     status,
 )
+from gridmove.stats.driver import nearby_minimum
 from gridmove.stats.uncertainty import Z95
 
 _ERRORS_AWAY = np.array([-3.2, -2.4, -1.6, -0.8, 0.8, 1.6, 2.4, 3.2])
@@ -125,6 +126,10 @@ def _held(fit: AnyFit, point: tuple[str, float], threads: int | None) -> Record:
     start = fit.estimate + slopes * (value - fit.estimate[name])  # exact for a quadratic
     problem, options = fit.problem(threads), {"hold_strengths": True, "intervals": False}
     try:
+        if (hessian := data_hessian(fit, problem)) is not None:
+            start[name], free = value, ~start.index.isin([*fit.fixed, name])
+            if near := nearby_minimum(problem, start.to_numpy(), free, hessian, strengths_of(fit)):
+                return {"nll": near[0], "penalty": near[1], "converged": True, "message": ""}
         return outcome(refit(fit, problem, start, {name: value}, **options))
     except ParameterError:
         return outcome(refit(fit, problem, fit.estimate, {name: value}, **options))

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from gridmove._core.types import Floats
 from gridmove.errors import InputError
 from gridmove.inference.any_fit import AnyFit
 from gridmove.inference.estimates import Estimates
@@ -32,8 +35,27 @@ def refit(
     start = fit.estimate if start is None else start
     fixed = {name: fit.estimate[name] for name in fit.fixed if name in problem.names}
     start = {name: value for name, value in start.items() if name in problem.names}
-    strengths = {smooth.name: smooth.strength for smooth in fit.details.smooths}
-    return solve(problem, start, fixed | dict(hold), strengths=strengths, **options)
+    options.setdefault("hessian", data_hessian(fit, problem))
+    return solve(problem, start, fixed | dict(hold), strengths=strengths_of(fit), **options)
+
+
+def strengths_of(fit: Estimates) -> dict[str, float]:
+    """Return the strength of each penalised term."""
+    return {smooth.name: smooth.strength for smooth in fit.details.smooths}
+
+
+def data_hessian(fit: Estimates, problem: Problem) -> Floats | None:
+    """Return a fit's Hessian without its penalties, if it can steer a fit of this problem."""
+    if list(fit.estimate.index) != problem.names or fit.undetermined or fit.details.bounds:
+        return None
+    covariance, strengths = fit.covariance.to_numpy(), strengths_of(fit)
+    se = np.sqrt(np.diag(covariance))
+    free, hessian = np.ix_(se > 0, se > 0), np.zeros(covariance.shape)
+    sizes = np.outer(se, se)[free]
+    hessian[free] = np.linalg.pinv(covariance[free] / sizes, hermitian=True) / sizes
+    for name, places, matrix in problem.penalties:
+        hessian[np.ix_(places, places)] -= strengths.get(name, 0.0) * matrix
+    return hessian
 
 
 def outcome(fit: Estimates) -> dict[str, Any]:

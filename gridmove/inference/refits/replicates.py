@@ -15,10 +15,9 @@ from tqdm import tqdm
 
 from gridmove._core.files import replacing
 from gridmove.errors import GridmoveWarning, InputError
-from gridmove.inference.fitting import fit_objective, progress_bar
-from gridmove.inference.result import Fit
+from gridmove.inference.estimates import Estimates
+from gridmove.inference.solving import progress_bar
 from gridmove.likelihood.grid.cluster import workers_of
-from gridmove.likelihood.objective import Objective
 
 FORMAT_VERSION = 2
 _TRIES = 3  # of a refit that ends its worker even when it runs alone
@@ -38,39 +37,10 @@ class Where(NamedTuple):
     progress: bool | None
 
 
-def checked_fit(fit: object) -> Fit:
-    """Return a fit, and refuse anything else."""
-    if not isinstance(fit, Fit):
-        raise InputError(f"Give what gm.fit or gm.load_fit returns, not a {type(fit).__name__}.")
-    return fit
-
-
-def identity(fit: Fit, kind: str, **settings: Any) -> Record:
+def identity(fit: Estimates, kind: str, **settings: Any) -> Record:
     """Return what tells one run's checkpoint from another's. The likelihood stands for the data."""
     facts = {"names": list(fit.estimate.index), "fixed": list(fit.fixed), "nll": fit.nll}
     return {"kind": kind, **facts, **settings}
-
-
-def refit(fit: Fit, threads: int | None, hold: Mapping[str, float] = {}, **changes: Any) -> Fit:
-    """Fit again from the estimates, with another `model`, `tags`, `tracks` or `start`."""
-    given: Record = {"model": fit.model, "tags": fit.tags, "tracks": fit.tracks} | changes
-    start = given.pop("start", fit.estimate)
-    objective = Objective(**given, **fit.settings, threads=threads)
-    fixed = {name: fit.estimate[name] for name in fit.fixed if name in objective.names}
-    start = {name: value for name, value in start.items() if name in objective.names}
-    return fit_objective(objective, start, fixed | dict(hold))
-
-
-def outcome(fit: Fit) -> Record:
-    """Return what the tables keep of a fit."""
-    trouble = [fit.message] * (not fit.converged)
-    trouble += [fit.undetermined_message()] if fit.undetermined else []
-    return {
-        "nll": fit.nll,
-        "converged": fit.converged,
-        "message": " ".join(trouble),
-        **{name: fit.parameters[name].to_dict() for name in ("estimate", "se")},
-    }
 
 
 def status(record: Record) -> Record:

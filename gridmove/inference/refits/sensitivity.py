@@ -10,7 +10,13 @@ import pandas as pd
 
 from gridmove._core import validation
 from gridmove.errors import InputError
-from gridmove.inference.refits.refitting import changed_objective, checked_fit, outcome, refit
+from gridmove.inference.refits.refitting import (
+    changed_objective,
+    checked_fit,
+    data_hessian,
+    outcome,
+    refit,
+)
 from gridmove.inference.refits.replicates import (
     File,
     Record,
@@ -127,4 +133,5 @@ def _vary(shared: tuple[Fit, Any], task: tuple[str, Any], threads: int | None) -
         start = start[~start.index.str.contains(_SURFACE)]
     model = resized(fit.model, value, land) if step else _changed(fit.model, setting, value)
     objective = changed_objective(fit, threads, model=model)
-    return outcome(refit(fit, objective, start, search=True))
+    hessian = None if setting in ("step", "knots") else data_hessian(fit, objective)
+    return outcome(refit(fit, objective, start, search=True, hessian=hessian))

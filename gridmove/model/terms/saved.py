@@ -1,11 +1,12 @@
 """A user's term as a table of its basis, which is how a file holds it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from gridmove._core.calendar import datetimes
 from gridmove._core.types import Floats, Ints
@@ -79,6 +80,11 @@ class SavedTerm(Term):
         if not (same and np.allclose(self.centres, [grid.lon, grid.lat])):
             raise InputError(f"{self._limit('on its own grid')} to use another.")
         return self
+
+    def averaged(self, grid: Grid, mean: sparse.csr_array) -> Self:
+        """Return the term with its basis as the `mean` over a grid's larger cells."""
+        values = self.values if self.values.shape[2] == 1 else [x @ mean.T for x in self.values]
+        return replace(self, centres=np.array([grid.lon, grid.lat]), values=np.array(values))
 
     def labels(self) -> list[str]:
         """Return the term's labels."""

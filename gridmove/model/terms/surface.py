@@ -74,6 +74,10 @@ class Surface(Term):
         patterns = _patterns(grid, self.rank, self.range_km)
         return replace(self, rank=len(patterns), _maps=np.vstack([centres, patterns]))
 
+    def averaged(self, grid: Grid, mean: sparse.csr_array) -> Self:
+        """Return the surface with the same patterns, as their `mean` over a grid's larger cells."""
+        return replace(self, _maps=np.vstack([grid.lon, grid.lat, self._maps[2:] @ mean.T]))
+
     def labels(self) -> list[str]:
         """Return a label for each pattern, from the smoothest."""
         return [f"surface[{k}]" for k in range(self.rank)]

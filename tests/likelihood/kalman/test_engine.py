@@ -156,7 +156,7 @@ def test_stranded_paths_are_counted_and_never_give_nan(land, interpolation):
 @given(st.integers(0, 10**6))
 def test_wild_parameters_give_a_number_or_a_parameter_error(seed):
     random, objective = np.random.default_rng(seed), joint()
-    size = objective._scales * 10 ** random.uniform(-1, 2.5, len(objective.names))
+    size = objective.scales * 10 ** random.uniform(-1, 2.5, len(objective.names))
     try:
         value, gradient = objective.value_and_gradient(random.normal(objective.start, size))
     except gm.ParameterError:
@@ -170,7 +170,7 @@ def test_any_number_of_threads_gives_the_same_bits(monkeypatch):
     monkeypatch.setattr(batch, "_STEPS_IN_A_BATCH", 100)
     objectives = [kalman(model, tags, track(), threads=n) for n in (1, 2, 5)]
     results = [np.append(*objective.value_and_gradient(PARAMS)) for objective in objectives]
-    assert len(objectives[0]._engine._batches) > 4
+    assert len(objectives[0].engine._batches) > 4
     assert len({result.tobytes() for result in results}) == 1
     np.testing.assert_allclose(results[0], whole, rtol=1e-11)
 

@@ -45,10 +45,10 @@ def test_each_option_has_its_gradient(options):
     tracks = None if "conditional" in options else track(recaptured=1, release_length=44)
     priors = {"log_diffusion": gm.Normal(4, 0.5)}
     objective, random = objective_with(tracks, priors, **options), np.random.default_rng(1)
-    x = objective.start + 0.2 * objective._scales * random.normal(size=len(objective.names))
-    gradient, steps = objective.value_and_gradient(x)[1], 1e-6 * np.diag(objective._scales)
+    x = objective.start + 0.2 * objective.scales * random.normal(size=len(objective.names))
+    gradient, steps = objective.value_and_gradient(x)[1], 1e-6 * np.diag(objective.scales)
     expected = [(objective.value(x + h) - objective.value(x - h)) / 2e-6 for h in steps]
-    np.testing.assert_allclose(gradient * objective._scales, expected, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(gradient * objective.scales, expected, rtol=1e-5, atol=1e-5)
     assert np.abs(gradient).min() > 0
 
 

@@ -65,7 +65,7 @@ def test_tracks_match_the_cpu(gpu):
 )
 def test_options_match_the_cpu(gpu, name):
     cpu = test_options.objective_with(**test_options.OPTIONS[name])
-    check_against_cpu(cpu, cpu.start + 0.1 * cpu._scales * np.cos(np.arange(len(cpu.names))))
+    check_against_cpu(cpu, cpu.start + 0.1 * cpu.scales * np.cos(np.arange(len(cpu.names))))
 
 
 @pytest.mark.parametrize(("east", "log_d"), [(26, 2.0), (120, -2.0)])

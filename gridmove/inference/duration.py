@@ -1,0 +1,26 @@
+"""How long a fit will take, from the time of one evaluation."""
+
+from collections.abc import Collection
+
+from gridmove.likelihood.objective import Objective
+
+_COARSE = 0.2  # the cost of an evaluation on cells of twice the side
+_ROUGH = 0.6
+_MANY = 12  # parameters of movement
+_RICH = 4.0  # times as long: such fits take more steps, at higher rates, and meet bounds
+_STARTS = 60  # evaluations for each parameter that steers the Kalman engine's paths
+
+
+def expected_evaluations(objective: Objective, fixed: Collection[str] = ()) -> int:
+    """Return a fit's cost, counted in values and gradients at its start values."""
+    model, free = objective.model, {name for name in objective.names if name not in fixed}
+    n = len(free)
+    count = n + 6 + (_COARSE * (2 * n + 8) if objective.has_coarser else n + 8)
+    if objective.has_rough:
+        count = _ROUGH * count + 2
+    moving = free.intersection(name for use in model.movement_uses for name in use.names)
+    if model.n_behaviours > 1 or objective.penalties or len(moving) > _MANY:
+        count *= _RICH
+    if rugged := free.intersection(objective.names[j] for j in objective.rugged()):
+        count += _STARTS * (len(rugged) + 3)
+    return round(count) if n else 1
