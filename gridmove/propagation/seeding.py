@@ -9,10 +9,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, Protocol
 
-import numba
-
 from gridmove._core.types import Floats, Ints
-from gridmove.propagation.compiled import COMPILING
+from gridmove.propagation.compiled import callback
 
 # Given one tree's terms, every term's log S and the score's table, it sets those terms' slopes.
 Rule = Callable[[Ints, Floats, Floats, Floats], None]
@@ -40,7 +38,4 @@ class Score(Protocol):
 @cache
 def compile_rule(rule: Rule) -> Any:
     """Compile a rule for the kernels to call by its address, so that they serve any score."""
-    if not COMPILING:
-        return rule
-    signature = "void(int64[::1], float64[::1], float64[:, ::1], float64[::1])"
-    return numba.cfunc(signature, error_model="numpy", _nrt=False)(rule)
+    return callback(rule, "void(int64[::1], float64[::1], float64[:, ::1], float64[::1])")
