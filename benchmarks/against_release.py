@@ -50,7 +50,7 @@ def _length_fit(options: argparse.Namespace) -> Call:
 
 
 def _residuals(options: argparse.Namespace) -> Call:
-    return _fit(2.5, options)().residuals
+    return partial(gm.residuals, _fit(2.5, options)())
 
 
 def _movement(options: argparse.Namespace) -> Call:
