@@ -5,13 +5,14 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import caching, cgutils, compiler, datamodel, serialize, sigutils, types
+from numba.core import caching, cgutils, codegen, compiler, datamodel, serialize, sigutils, types
 from numba.core.ccallback import CFunc
 from numba.core.dispatcher import Dispatcher
 from numba.core.extending import _Intrinsic
@@ -28,7 +29,6 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "_nrt": False,  # kernels allocate nothing, and threads would fight over reference counts
 }
-_INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 # Those of Numba's settings that change the code that it makes
 _SETTINGS = (
     "BOUNDSCHECK",
@@ -63,14 +63,60 @@ def callback(function: Callable[..., Any], signature: str) -> Any:
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code may call: from Python it would crash.
 
-    Without a wrapper for Python, it is much quicker to compile.
+    With no wrapper for Python and no machine code of its own, it is much quicker to compile.
     """
     return numba.njit(**_INTERNAL)(_named(function))
+
+
+def hot_loop(function: Callable[..., Any]) -> Any:
+    """Compile a routine that is never merged into its callers, so that it has all the registers."""
+    return numba.njit(**{**_INTERNAL, "pipeline_class": _LoopCompiler})(_named(function))
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small routine into its callers."""
     return numba.njit(forceinline=True, **_INTERNAL)(_named(function))
+
+
+class _Part(codegen.JITCodeLibrary):
+    """A routine's code, which is optimised and made into machine code only within a kernel.
+
+    Numba would do both for every routine, and again for it within each routine that calls it.
+    """
+
+    @property
+    def codegen(self) -> Any:
+        """Stand in for the place where Numba puts a function's Python objects. This has none."""
+        return SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Loop(_Part):
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            if not function.is_declaration and function.linkage != "internal":
+                function.attributes.add("noinline")
+        super().add_ir_module(ir_module)
+
+
+class _PartCompiler(compiler.Compiler):
+    library = _Part
+
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = self.library(self.state.targetctx.codegen(), func.__qualname__)
+        return super().compile_extra(func)
+
+
+class _LoopCompiler(_PartCompiler):
+    library = _Loop
+
+
+_INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
 
 
 def _named(function: Any) -> Any:
