@@ -29,6 +29,8 @@ class Lattice(NamedTuple):
     linked: NDArray[np.float64]  # (4, size): 1 where that side leads to another cell
     behaviours: int
     block: int  # slots from one behaviour to the next
+    runs: NDArray[np.int64]  # slots [from, to) that hold the states, and then an empty run
+    row_runs: NDArray[np.int64]  # for each row, the first run that does not end before it
 
 
 def make_lattice(
@@ -56,7 +58,18 @@ def make_lattice(
     spans = np.stack([used.argmax(axis=0), n_rows + 2 - used[::-1].argmax(axis=0)], axis=1)
     spans[~used.any(axis=0)] = 0
     sizes = int(pitch), int(n_rows), int(size), int(n_columns if wraps else 0)
-    return Lattice(*sizes, slots, spans, occupied, linked, int(behaviours), int(block))
+    runs = _runs(slots, size)
+    row_runs = np.searchsorted(runs[:, 1], pitch * np.arange(n_rows + 2), side="right")
+    blocks = int(behaviours), int(block), runs, row_runs
+    return Lattice(*sizes, slots, spans, occupied, linked, *blocks)
+
+
+def _runs(slots: NDArray, size: int) -> NDArray[np.int64]:
+    """Return the stretches of whole vectors that a sweep must visit. It skips only wide land."""
+    starts = np.unique(slots // WIDTH) * WIDTH
+    apart = np.diff(starts) > 4 * WIDTH
+    runs = np.column_stack([starts[np.append(True, apart)], starts[np.append(apart, True)] + WIDTH])
+    return np.vstack([runs, [size, size]]).astype(np.int64)
 
 
 def spread(lattice: Lattice, values: NDArray, ghosts: bool = False) -> NDArray[np.float64]:

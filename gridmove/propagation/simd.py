@@ -48,9 +48,23 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
+def _data(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, types.CPointer):
+        return value
+    return builder.extract_value(value, context.data_model_manager[kind].get_field_position("data"))
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    data = _data(context, builder, signature.args[0], args[0])
     return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def _bare(_: Any, array: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _data(context, builder, signature.args[0], args[0])
+
+    return types.CPointer(types.float64)(array), build
 
 
 @intrinsic
@@ -111,6 +125,15 @@ def _across(emit: Any) -> Any:
     return operation
 
 
+def _picker(places: list[int]) -> Any:
+    """Return the operation that picks these lanes from two vectors laid end to end."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, WIDTH), places))
+
+    return _choose(_binary(emit), lambda a, b: np.append(a, b)[places])
+
+
 def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
@@ -139,6 +162,8 @@ def _choose(compiled: Any, plain: Any) -> Any:
 
 
 # `load` and `store` index a C-ordered array as if it were flat, and check no bounds.
+# They also take what `bare` gives: the array's address alone, which is much cheaper to pass on.
+bare = _choose(_bare, lambda array: array.reshape(-1))
 load = _choose(_load, _plain_load)
 store = _choose(_store, _plain_store)
 splat = _choose(_splat, lambda value: np.full(WIDTH, value))
@@ -147,6 +172,9 @@ add = _choose(_binary(ir.IRBuilder.fadd), np.add)
 sub = _choose(_binary(ir.IRBuilder.fsub), np.subtract)
 mul = _choose(_binary(ir.IRBuilder.fmul), np.multiply)
 larger = _choose(_binary(_larger), np.maximum)
+# Given a block and the next: the eastern neighbours of the first, and the western of the second.
+east_of = _picker(list(range(1, WIDTH + 1)))
+west_of = _picker(list(range(WIDTH - 1, 2 * WIDTH - 1)))
 lane_sum = _choose(_across(ir.IRBuilder.fadd), np.sum)
 lane_max = _choose(_across(_larger), np.max)
 power_of_two = _choose(_power_of_two, lambda exponent: 2.0**exponent)

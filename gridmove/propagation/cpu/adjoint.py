@@ -1,4 +1,7 @@
-"""The adjoint of the forward pass over one tree, and the tasks that run both."""
+"""The adjoint of the forward pass over one tree, and the tasks that run both.
+
+The adjoint of a series of powers is Horner's rule, and that of a Chebyshev series is Clenshaw's.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,17 +11,18 @@ from numpy.typing import NDArray
 
 from gridmove.propagation.compiled import kernel, least, most, pin, routine
 from gridmove.propagation.cpu import vectors
+from gridmove.propagation.cpu.control import run_forward
 from gridmove.propagation.cpu.forward import (
+    COLUMNS,
+    GROWTH,
     SCALE,
     SEEDED,
-    TOLERANCE,
     Operators,
     Readings,
     Work,
-    fill_probe_weights,
     fill_reader,
+    fill_weights,
     load_operator,
-    run_forward,
     run_series,
     steps_needed,
 )
@@ -27,11 +31,11 @@ from gridmove.propagation.cpu.stencil import (
     add_gradient_sums,
     advance,
     drain_sums,
+    in_chebyshev,
     stretch_of,
 )
 from gridmove.propagation.cpu.switching import drain_switching
 from gridmove.propagation.lattice import Lattice
-from gridmove.propagation.poisson import instant_weights
 from gridmove.propagation.schedule import NONE, Rates, Schedule
 from gridmove.propagation.seeding import Rule
 
@@ -78,7 +82,7 @@ def _copy_legs(
 ) -> None:
     for j in range(count):
         vectors.copy(states[j], from_states[j])
-        for column in range(legs.shape[1]):
+        for column in range(COLUMNS):
             legs[j, column] = from_legs[j, column]
 
 
@@ -97,9 +101,11 @@ def _seed_readers(
     first: int,
     n: int,
     backward: bool,
+    chebyshev: bool,
 ) -> int:
     """Turn a leg's readers into inputs of its adjoint series, and return their number."""
     inputs, n_dense, base = work.inputs, 0, plan.leg_readers[leg]
+    times = 2.0 if chebyshev else 1.0
     for reader in range(base, plan.leg_readers[leg + 1]):
         seeds = inputs.weights[reader - base]
         for k in range(n + 1):
@@ -112,8 +118,9 @@ def _seed_readers(
             slope = found.slopes[term]
             share = math.exp(found.log_probes[probe] - found.log_sums[term])
             gradient.log_scales[plan.probe_scale[probe]] = slope * share
-            seed = slope * math.exp(found.log_units[probe] - found.log_sums[term])
-            fill_probe_weights(plan, rate, probe, n, backward, work.weights)
+            seed = times * slope * math.exp(found.log_units[probe] - found.log_sums[term])
+            start, end = plan.probe_start[probe], plan.probe_end[probe]
+            fill_weights(work, chebyshev, rate, start, end, n, backward)
             for k in range(n + 1):
                 seeds[n - k] += seed * work.weights[0, k]
         inputs.slots[reader - base] = plan.reader_slot[reader]
@@ -129,7 +136,7 @@ def _seed_readers(
             continue
         vectors.clear(d_dense)
         for k in range(n + 1):
-            vectors.add_product(d_dense, seeds[n - k], work.series[first + k], mask)
+            vectors.add_product(d_dense, seeds[n - k] / times, work.series[first + k], mask)
         if window != NONE:
             vectors.add_margins(lattice, d_dense, dense, gradient.log_windows[window])
             mask = work.spare[0]
@@ -155,7 +162,7 @@ def _run_adjoint(
 ) -> None:
     """Add a tree's gradient to `buffer`, and set that of its own scales and windows."""
     base, stop = plan.tree_legs[tree], plan.tree_legs[tree + 1]
-    backward, own = plan.tree_origin[tree] == NONE, work.longest
+    backward, own = plan.tree_origin[tree] == NONE, work.longest + 1
     slack = _BACKWARD_SLACK if backward else _FORWARD_SLACK / least(most(excess, 1e-1), 1.0)
     for leg in range(base, stop):
         work.legs[leg - base, SEEDED] = 0.0
@@ -163,22 +170,25 @@ def _run_adjoint(
             slack = _FORWARD_SLACK
     for leg in range(stop - 1, base - 1, -1):
         j, op, parent = leg - base, plan.leg_op[leg], plan.leg_parent[leg]
-        rate, first = ops.rate[op], work.kept[j, 0]
-        n = steps_needed(plan, ops, leg, backward, work.legs[j, TOLERANCE] * slack)[0]
+        rate, first, chebyshev = ops.rate[op], work.kept[j], work.legs[j, GROWTH] > 0.0
+        n = steps_needed(plan, ops, work, tree, leg, slack)[0]
         if first == 0:
             run_series(lattice, plan, rates, ops, work, tree, leg, first, n, np.bool_(False))
         n_inputs = _seed_readers(
             lattice, plan, rates, work, found, tasks, buffer, gradient,
-            leg, rate, first, n, backward,
+            leg, rate, first, n, backward, chebyshev,
         )  # fmt: skip
 
         # The adjoint series runs from term n down to term 0.
         weights, reverse, gains = work.weights[0], work.weights[1], work.weights[2]
-        beyond = instant_weights(rate * plan.leg_time[leg], n, weights)
-        if backward:
-            weights[n] += beyond
+        fill_weights(work, chebyshev, rate, plan.leg_time[leg], plan.leg_time[leg], n, backward)
+        # Each Chebyshev step but the first takes 2 P. So the adjoint is doubled, and term 0 halved.
+        times = 2.0 if chebyshev else 1.0
         for k in range(n + 1):
-            reverse[n - k], gains[k] = weights[k], 1.0 / rate
+            reverse[n - k], gains[k] = times * weights[k], 1.0 / rate
+        if chebyshev:
+            gains[n - 1] *= 0.5
+            vectors.add_product(work.series[first], -0.5, work.series[first], work.spare[2])
         seeded, after = work.legs[j, SEEDED] > 0.0, work.adjoints[j]
         if seeded:
             vectors.set_product(work.series[own], reverse[0], after, lattice.occupied)
@@ -189,12 +199,13 @@ def _run_adjoint(
         sums, steps = buffer.sums[tasks.leg_place[leg]], 0
         # A few terms at a time, which go into the sums before they leave the cache.
         for done in range(0, n, work.stride):
-            if done:
-                vectors.copy(work.series[own], work.series[own + steps])
+            for row in range(own - chebyshev, own + 1 if done else 0):
+                vectors.copy(work.series[row], work.series[row + steps])
             steps = least(work.stride, n - done)
+            stretch = stretch_of(own, steps, done, ALL_TERMS, False)
             advance(
                 lattice, work.coefficients, work.series,
-                stretch_of(own, steps, done, ALL_TERMS, False),
+                in_chebyshev(stretch, n - 1) if chebyshev else stretch,
                 after, reverse, seeded, d_source, gains, sourced, pin(work.inputs), n_inputs,
             )  # fmt: skip
             other = first + n - done - steps
@@ -204,13 +215,13 @@ def _run_adjoint(
         if parent == NONE:
             for k in range(0 if backward or lattice.behaviours == 1 else lattice.behaviours):
                 value = work.series[own + steps, plan.tree_origin[tree] + k * lattice.block]
-                buffer.log_shares[k] += math.exp(rates.log_shares[k]) * value
+                buffer.log_shares[k] += math.exp(rates.log_shares[k]) * value / times
             continue
         above, mask, window = parent - base, lattice.occupied, plan.leg_window[parent]
         if window != NONE:
             mask = work.spare[0]
             vectors.fill_window(lattice, rates.log_windows[window], mask)
-        before, scale = work.adjoints[above], work.legs[above, SCALE]
+        before, scale = work.adjoints[above], work.legs[above, SCALE] / times
         if work.legs[above, SEEDED] > 0.0:
             vectors.add_product(before, scale, work.series[own + steps], mask)
         else:
@@ -246,7 +257,7 @@ def run_task(
             _copy_legs(work.states, work.legs, shelf.states[row:], shelf.legs[row:], count)
             excess = shelf.excess[tree]
             for j in range(count):
-                work.kept[j, 0] = 0
+                work.kept[j] = 0
         else:
             excess = run_forward(*common, tree, job != READ)
         if job == READ and row != NONE:

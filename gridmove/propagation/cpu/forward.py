@@ -1,4 +1,4 @@
-"""The forward pass of uniformization over one tree, repeated until its terms are accurate.
+"""The forward pass over one leg, by uniformization or by the Chebyshev series in the same P.
 
 Densities are rescaled to sum to 1 after each leg, with the log of the scale carried along. Beside
 each state goes a bound on what cutting the series has cost it so far.
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridmove.propagation.bessel import FINEST, chebyshev_weights, count_steps
 from gridmove.propagation.compiled import inline, least, most, pin, routine
 from gridmove.propagation.cpu import vectors
 from gridmove.propagation.cpu.stencil import (
@@ -18,6 +19,7 @@ from gridmove.propagation.cpu.stencil import (
     Inputs,
     advance,
     fill_coefficients,
+    in_chebyshev,
     stretch_of,
 )
 from gridmove.propagation.cpu.switching import add_switching
@@ -30,8 +32,15 @@ from gridmove.propagation.schedule import NONE, Rates, Schedule
 FORWARD_ERROR = 1e-7
 BACKWARD_ERROR = 1e-10
 WINDOW_ERROR = 1e-10
-# Columns of `Work.legs`
-TOLERANCE, LEVEL, SCALE, ERROR, SURVIVAL, NEXT_LEVEL, SEEDED = range(7)
+# What rounding may cost a cell in a Chebyshev series, as a share of the largest term.
+_ROUNDING = 4e-15
+_USUAL_CHANGE = 0.005  # of a value in a step, for which a backward leg's tolerance is set
+_MOST_GROWTH = 1e6
+# Columns of `Work.legs`. GROWTH is the size expected of the last Chebyshev terms, or 0 for
+# uniformization. A leg with an EXCESS has yet to be run.
+COLUMNS = 10
+TOLERANCE, LEVEL, SCALE, ERROR, SURVIVAL, SEEDED = range(6)
+GROWTH, NEXT_GROWTH, ROUNDING, EXCESS = range(6, COLUMNS)
 
 
 class Operators(NamedTuple):
@@ -63,12 +72,16 @@ class Work(NamedTuple):
     loaded: NDArray  # the operator and direction that `coefficients` holds
     states: NDArray  # at the end of each leg of a tree, before its window
     adjoints: NDArray
-    spare: NDArray  # three vectors
+    spare: NDArray  # two vectors, and one of ones
     weights: NDArray  # three sets of weights
     inputs: Inputs
     readers: NDArray  # for each of a leg's, the log of its scale and its greatest weight
     legs: NDArray
-    kept: NDArray  # for each leg, its series' first row and number of steps, and the next free row
+    kept: NDArray  # for each leg, the first row of its series, or 0 if that was not kept
+    free: NDArray  # the first row in which a series may be kept
+    slack: float  # by which every bound on an error is multiplied
+    chebyshev: bool  # whether that series may be tried
+    steps: NDArray  # taken in forward passes, by uniformization and by the Chebyshev series
 
 
 @routine
@@ -99,6 +112,22 @@ def fill_reader(lattice: Lattice, plan: Schedule, rates: Rates, reader: int, out
 
 
 @routine
+def fill_weights(
+    work: Work, chebyshev: bool, rate: float, start: float, end: float, n: int, backward: bool
+) -> None:
+    """Set `work.weights[0]` to each term's weight. A backward tree is read at instants."""
+    weights, spare, beyond = work.weights[0], work.weights[1], 0.0
+    if chebyshev:
+        beyond = chebyshev_weights(rate, end if backward else start, end, n, weights, spare)
+    elif backward:
+        beyond = instant_weights(rate * end, n, weights)
+    else:
+        probe_weights(rate, start, end, n, weights, spare)
+    if backward:  # values change slowly, so the last term stands for the rest
+        weights[n] += beyond
+
+
+@routine
 def run_series(
     lattice: Lattice,
     plan: Schedule,
@@ -110,11 +139,12 @@ def run_series(
     first: int,
     n: int,
     totalled: bool,
-) -> None:
+) -> float:
     """Compute a leg's series from its parent's state.
 
     If `totalled`, this is the forward pass: it also finds the leg's own state and what the readers
     in `work.inputs` see. At row 0 it then keeps only the last two terms, which stay in the cache.
+    For a backward leg it returns the greatest change in the last step.
     """
     base, origin, op = plan.tree_legs[tree], plan.tree_origin[tree], plan.leg_op[leg]
     parent, start, state = plan.leg_parent[leg], work.series[first], work.states[leg - base]
@@ -131,49 +161,132 @@ def run_series(
             start, work.legs[parent - base, SCALE], work.states[parent - base], mask
         )
 
-    load_operator(lattice, plan, rates, ops, work, op, origin == NONE)
-    weights, gains, row = work.weights[0], work.weights[1], plan.leg_source[leg]
+    backward, chebyshev, rate = origin == NONE, work.legs[leg - base, GROWTH] > 0.0, ops.rate[op]
+    load_operator(lattice, plan, rates, ops, work, op, backward)
+    weights, gains, row = work.weights[0], work.weights[2], plan.leg_source[leg]
     for k in range(n + 1):
-        gains[k] = 1.0 / ops.rate[op]
+        gains[k] = (2.0 if chebyshev and k > 1 else 1.0) / rate
     if totalled:
-        beyond = instant_weights(ops.rate[op] * plan.leg_time[leg], n, weights)
-        if origin == NONE:  # values change slowly, so the last term stands for the rest
-            weights[n] += beyond
+        fill_weights(work, chebyshev, rate, plan.leg_time[leg], plan.leg_time[leg], n, backward)
         vectors.clear(state)
     source, sourced = rates.rows[most(row, 0)], row != NONE
     rows = TWO_TERMS if totalled and first == 0 else ALL_TERMS
     readers = plan.leg_readers[leg + 1] - plan.leg_readers[leg] if totalled else 0
-    advance(
-        lattice, work.coefficients, work.series, stretch_of(first, n, 0, rows, True),
-        source, gains, sourced, state, weights, totalled, pin(work.inputs), readers,
-    )  # fmt: skip
-    if totalled:
-        vectors.add_product(state, weights[n], work.series[first + (n & rows)], lattice.occupied)
-
-
-@inline
-def steps_needed(
-    plan: Schedule, ops: Operators, leg: int, backward: bool, tolerance: float
-) -> tuple[int, float]:
-    """Return the steps that a leg needs, and the share of the surviving mass that they miss."""
-    op = plan.leg_op[leg]
-    rate = ops.rate[op] - (0.0 if backward else ops.least_loss[op])
-    return count_terms(rate * plan.leg_time[leg], least(tolerance, 0.01))
-
-
-@inline
-def _log(x: float) -> float:
-    return math.log(x) if x > 0.0 else -math.inf
-
-
-@inline
-def _log_add(a: float, b: float) -> float:
-    high, low = most(a, b), least(a, b)
-    return high if low == -math.inf else high + math.log1p(math.exp(low - high))
+    stretch = stretch_of(first, n, 0, rows, True)
+    last, change = first + (n & rows), 0.0
+    # A backward leg's Chebyshev bound needs P times the last term, so one plain step follows.
+    for extra in range(2 if totalled and backward and chebyshev else 1):
+        if extra:
+            stretch, readers = stretch_of(last, 1, 0, ALL_TERMS, True), 0
+        elif chebyshev:
+            stretch = in_chebyshev(stretch, 0)
+        advance(
+            lattice, work.coefficients, work.series, stretch, source, gains, sourced,
+            state, weights, totalled and not extra, pin(work.inputs), readers,
+        )  # fmt: skip
+        if totalled and not extra:
+            vectors.add_product(state, weights[n], work.series[last], lattice.occupied)
+            if backward:
+                change = vectors.largest_gap(work.series[last], work.series[first + (n - 1 & rows)])
+    return change
 
 
 @routine
-def _run_leg(
+def steps_needed(
+    plan: Schedule, ops: Operators, work: Work, tree: int, leg: int, slack: float
+) -> tuple[int, float, float]:
+    """Return the steps that a leg needs, and the weights in the bound on what they miss.
+
+    For uniformization both weights are the share of the surviving mass that is missed.
+    """
+    op, time, j = plan.leg_op[leg], plan.leg_time[leg], leg - plan.tree_legs[tree]
+    fading = 0.0 if plan.tree_origin[tree] == NONE else ops.least_loss[op]
+    tolerance, growth = least(work.legs[j, TOLERANCE] * slack, 0.01), work.legs[j, GROWTH]
+    if growth:
+        tolerance *= math.exp(-fading * time) / growth
+        if tolerance > FINEST:
+            return count_steps(ops.rate[op] * time, tolerance, work.weights[1])
+        work.legs[j, GROWTH], tolerance = 0.0, least(work.legs[j, TOLERANCE] * slack, 0.01)
+    n, missed = count_terms((ops.rate[op] - fading) * time, tolerance)
+    return n, missed, missed
+
+
+@inline
+def safe_log(x: float) -> float:
+    """Return the logarithm, or minus infinity for what is not positive."""
+    return math.log(x) if x > 0.0 else -math.inf
+
+
+@routine
+def _prepare_readers(
+    lattice: Lattice, plan: Schedule, rates: Rates, work: Work, leg: int, n: int
+) -> None:
+    inputs, n_dense, readers = work.inputs, 0, plan.leg_readers[leg]
+    for j in range(plan.leg_readers[leg + 1] - readers):
+        slot, log_scale, peak = plan.reader_slot[readers + j], 0.0, 1.0
+        for k in range(n + 1):
+            inputs.weights[j, k] = 0.0
+        if slot == NONE:
+            dense, n_dense = inputs.dense[n_dense], n_dense + 1
+            slot, log_scale = -n_dense, fill_reader(lattice, plan, rates, readers + j, dense)
+            peak = vectors.norms(dense)[1]
+        inputs.slots[j], work.readers[j, 0], work.readers[j, 1] = slot, log_scale, peak
+
+
+@routine
+def _solve_leg(
+    lattice: Lattice, plan: Schedule, rates: Rates, ops: Operators, work: Work, tree: int, leg: int
+) -> tuple[int, float]:
+    """Run a leg's series. Return its steps, and a bound on the error that it adds.
+
+    The cut series obeys the differential equation but for a residual in its last terms. Since
+    exp(tQ) enlarges no sum of densities and no greatest value, the residual's integral is a bound.
+    """
+    base, op, legs, series = plan.tree_legs[tree], plan.leg_op[leg], work.legs, work.series
+    j, above, backward = leg - base, plan.leg_parent[leg] - base, plan.tree_origin[tree] == NONE
+    mean = ops.rate[op] * plan.leg_time[leg]
+    survival = math.exp(-ops.least_loss[op] * plan.leg_time[leg])
+    if legs[j, GROWTH] == 1.0:  # no more is known yet than that it may use the Chebyshev series
+        legs[j, GROWTH] = legs[above, NEXT_GROWTH] if above >= 0 else 8.0 + 8.0 * math.sqrt(mean)
+    while True:
+        n, weight, rest = steps_needed(plan, ops, work, tree, leg, np.float64(1.0))
+        first = work.free[0] if work.free[0] + n + 1 < len(series) else 0
+        work.kept[j] = first
+        _prepare_readers(lattice, plan, rates, work, leg, n)
+        change = run_series(lattice, plan, rates, ops, work, tree, leg, first, n, np.bool_(True))
+        work.steps[1 if legs[j, GROWTH] else 0] += n
+        last, before = (first + n, first + n - 1) if first else (n & 1, n - 1 & 1)
+        if not legs[j, GROWTH]:
+            # No later step changes a value by more than the last one did.
+            missed = weight * change * (n + 2) / (n + 2 - mean) if backward else weight
+            legs[j, NEXT_GROWTH] = legs[j, ROUNDING] = 0.0
+            break
+        size, peak = vectors.norms(series[last])
+        if backward:
+            bend = vectors.largest_gap(series[last], series[last + 1])
+            cut, rounding = weight * change + 2.0 * rest * bend, _ROUNDING * (1.0 + mean) * peak
+            unit = _USUAL_CHANGE
+            cut += 0.0 * size  # NaN if the terms have overflowed
+        else:
+            other_size, other_peak = vectors.norms(series[before])
+            peak = most(peak, other_peak)
+            cut, rounding = weight * (3.0 * size + other_size), _ROUNDING * peak
+            unit = survival
+        growth = most(1.5 * cut / most(weight, SMALLEST) / (unit if backward else 1.0), 1.5)
+        legs[j, NEXT_GROWTH], legs[j, ROUNDING] = growth, rounding / unit
+        missed = (cut + rounding) / (1.0 if backward else survival)
+        if cut <= (2.0 if backward else 10.0) * unit * legs[j, TOLERANCE]:
+            break
+        # More terms grow more, so aim past what was seen.
+        growth *= math.sqrt(growth / legs[j, GROWTH])
+        legs[j, GROWTH] = growth if cut < 1.0 and growth < _MOST_GROWTH else 0.0
+    if first:
+        work.free[0] = first + n + 2
+    return n, missed
+
+
+@routine
+def run_leg(
     lattice: Lattice,
     plan: Schedule,
     rates: Rates,
@@ -182,182 +295,45 @@ def _run_leg(
     found: Readings,
     tree: int,
     leg: int,
-    keep: bool,
 ) -> float:
     """Run a leg and read its probes. Return how many times too large its window's error is."""
     base, op, parent = plan.tree_legs[tree], plan.leg_op[leg], plan.leg_parent[leg]
-    backward, own, time = plan.tree_origin[tree] == NONE, work.legs[leg - base], plan.leg_time[leg]
-    n, missed = steps_needed(plan, ops, leg, backward, own[TOLERANCE])
-    free = 2 * work.longest if leg == base else work.kept[leg - base - 1, 2]
-    first = free if keep and free + n < len(work.series) else 0
-    work.kept[leg - base, 0], work.kept[leg - base, 1] = first, n
-    work.kept[leg - base, 2] = free + n + 1 if first else free
-    inputs, n_dense, readers = work.inputs, 0, plan.leg_readers[leg]
-    for j in range(plan.leg_readers[leg + 1] - readers):
-        inputs.slots[j], work.readers[j, 0], work.readers[j, 1] = (
-            plan.reader_slot[readers + j],
-            0,
-            1,
-        )
-        for k in range(n + 1):
-            inputs.weights[j, k] = 0.0
-        if inputs.slots[j] == NONE:
-            dense, n_dense = inputs.dense[n_dense], n_dense + 1
-            inputs.slots[j] = -n_dense
-            work.readers[j, 0] = fill_reader(lattice, plan, rates, readers + j, dense)
-            work.readers[j, 1] = vectors.largest_gap(dense, work.spare[2])
-    run_series(lattice, plan, rates, ops, work, tree, leg, first, n, np.bool_(True))
-
-    level, error = 0.0, 0.0
+    backward, legs, own = plan.tree_origin[tree] == NONE, work.legs, leg - base
+    n, missed = _solve_leg(lattice, plan, rates, ops, work, tree, leg)
+    level, error, readers = 0.0, 0.0, plan.leg_readers[leg]
     if parent != NONE:
-        level, error = work.legs[parent - base, NEXT_LEVEL], work.legs[parent - base, ERROR]
-    if backward:  # no later step changes a value by more than the last one did
-        missed *= (n + 2) / (n + 2 - ops.rate[op] * time)
-        last = first + n if first else 1
-        missed *= vectors.largest_gap(work.series[last], work.series[last - 1])
-    own[LEVEL] = own[NEXT_LEVEL] = level
+        level, error = legs[parent - base, LEVEL], legs[parent - base, ERROR]
 
-    weights = work.weights[0]
     for reader in range(readers, plan.leg_readers[leg + 1]):
         j = reader - readers
-        seen, log_unit, peak = inputs.weights[j], level + work.readers[j, 0], work.readers[j, 1]
         for probe in range(plan.reader_probes[reader], plan.reader_probes[reader + 1]):
             start, end = plan.probe_start[probe], plan.probe_end[probe]
-            fill_probe_weights(plan, ops.rate[op], probe, n, backward, work.weights)
+            fill_weights(work, legs[own, GROWTH] > 0.0, ops.rate[op], start, end, n, backward)
             value = 0.0
             for k in range(n + 1):
-                value += weights[k] * seen[k]
+                value += work.weights[0, k] * work.inputs.weights[j, k]
             survival = math.exp(-ops.least_loss[op] * start)
             bound = survival * error + missed if backward else survival * (error + missed)
-            bound = (bound + SMALLEST) * peak * (end - start if end > start else 1.0)
-            unit = log_unit + rates.log_scales[plan.probe_scale[probe]]
+            bound = (bound + SMALLEST) * work.readers[j, 1] * (end - start if end > start else 1.0)
+            unit = level + work.readers[j, 0] + rates.log_scales[plan.probe_scale[probe]]
             found.log_units[probe] = unit
-            found.log_probes[probe] = unit + _log(value)
-            found.log_probe_errors[probe] = unit + _log(bound)
+            found.log_probes[probe] = unit + safe_log(value)
+            found.log_probe_errors[probe] = unit + safe_log(bound)
 
-    survival = math.exp(-ops.least_loss[op] * time)
+    survival = math.exp(-ops.least_loss[op] * plan.leg_time[leg])
     if backward:
-        own[SCALE], own[ERROR] = 1.0, survival * error + missed
+        legs[own, LEVEL], legs[own, SCALE], legs[own, ERROR] = 0.0, 1.0, survival * error + missed
         return 0.0
     mask, window = lattice.occupied, plan.leg_window[leg]
     if window != NONE:
         mask = work.spare[0]
-        own[NEXT_LEVEL] += vectors.fill_window(lattice, rates.log_windows[window], mask)
-    mass = most(vectors.dot(work.states[leg - base], mask), SMALLEST)
-    own[NEXT_LEVEL] += math.log(mass)
-    own[SCALE] = 1.0 / mass
-    own[ERROR] = least((survival * (error + missed) + SMALLEST) / mass, 1e100)
-    if window == NONE:
-        return 0.0
-    # Each window is judged alone. Carried through hundreds, the bound would grow without meaning.
-    excess = own[ERROR] / WINDOW_ERROR if mass > SMALLEST else math.inf
-    if excess <= 1.0:
-        own[ERROR] = 0.0
+        level += vectors.fill_window(lattice, rates.log_windows[window], mask)
+    mass = most(vectors.dot(work.states[own], mask), SMALLEST)
+    error = least((survival * (error + missed) + SMALLEST) / mass, 1e100)
+    excess = 0.0
+    if window != NONE:
+        # Each window is judged alone. Through hundreds, the bound would grow without meaning.
+        excess = error / (WINDOW_ERROR * work.slack) if mass > SMALLEST else math.inf
+        error = error if excess > 1.0 else 0.0
+    legs[own, LEVEL], legs[own, SCALE], legs[own, ERROR] = level + math.log(mass), 1.0 / mass, error
     return excess
-
-
-@routine
-def fill_probe_weights(
-    plan: Schedule, rate: float, probe: int, n: int, backward: bool, weights: NDArray
-) -> None:
-    """Set `weights[0]` to a probe's weight on each term. A backward tree is read at instants."""
-    if backward:
-        beyond = instant_weights(rate * plan.probe_end[probe], n, weights[0])
-        weights[0, n] += beyond
-    else:
-        start, end = plan.probe_start[probe], plan.probe_end[probe]
-        probe_weights(rate, start, end, n, weights[0], weights[1])
-
-
-@routine
-def _add_up_terms(plan: Schedule, found: Readings, tree: int) -> float:
-    """Sum a tree's terms. Return how many times too large the worst one's error is."""
-    terms = plan.terms[plan.tree_terms[tree] : plan.tree_terms[tree + 1]]
-    for term in terms:
-        found.log_sums[term] = found.log_errors[term] = -math.inf
-    first = plan.reader_probes[plan.leg_readers[plan.tree_legs[tree]]]
-    for probe in range(first, plan.reader_probes[plan.leg_readers[plan.tree_legs[tree + 1]]]):
-        term = plan.probe_term[probe]
-        found.log_sums[term] = _log_add(found.log_sums[term], found.log_probes[probe])
-        found.log_errors[term] = _log_add(found.log_errors[term], found.log_probe_errors[probe])
-    worst = 0.0
-    for term in terms:
-        log_size, allowed = found.log_sums[term], FORWARD_ERROR
-        if plan.term_complement[term]:
-            log_size = _log(most(-math.expm1(log_size), 1e-6))  # below this, rounding rules
-        if plan.term_complement[term] or plan.tree_origin[tree] == NONE:
-            allowed = BACKWARD_ERROR
-        excess = 0.0
-        if found.log_errors[term] > -math.inf:
-            excess = math.exp(least(found.log_errors[term] - log_size, 650.0)) / allowed
-        found.unresolved[term] = excess > 1.0
-        worst = most(worst, excess)
-    return worst
-
-
-@routine
-def _first_tolerances(
-    lattice: Lattice, plan: Schedule, ops: Operators, work: Work, tree: int
-) -> None:
-    """Guess how accurate each leg must be. A guess that proves too loose costs a second run."""
-    base, n, legs = plan.tree_legs[tree], plan.tree_legs[tree + 1] - plan.tree_legs[tree], work.legs
-    if plan.tree_origin[tree] != NONE:
-        tolerance = FORWARD_ERROR * 0.02 / len(lattice.slots) / least(n, 60)
-        for j in range(n):
-            legs[j, TOLERANCE] = tolerance
-        return
-    # An error in a value fades, on its way to a probe, as fast as the mass does.
-    for j in range(n):
-        legs[j, SURVIVAL] = (
-            1.0 if plan.leg_readers[base + j + 1] > plan.leg_readers[base + j] else 0.0
-        )
-    for j in range(n - 1, -1, -1):
-        leg, reaching = base + j, most(legs[j, SURVIVAL], SMALLEST)
-        legs[j, TOLERANCE] = least(BACKWARD_ERROR * 100.0 / least(n, 60) / reaching, 0.01)
-        if plan.leg_parent[leg] != NONE:
-            above = legs[plan.leg_parent[leg] - base]
-            fading = math.exp(-ops.least_loss[plan.leg_op[leg]] * plan.leg_time[leg])
-            above[SURVIVAL] = most(above[SURVIVAL], reaching * fading)
-
-
-@routine
-def _tighten(work: Work, first: int, stop: int, excess: float) -> bool:
-    """Ask more of some legs. Return False if they already give all that a double can."""
-    changed = False
-    for j in range(first, stop):
-        old = work.legs[j, TOLERANCE]
-        # A probe that the series has not reached yet says nothing of how far there is to go.
-        new = most(old * most(0.2 / excess, least(old, 1e-10)), SMALLEST)
-        work.legs[j, TOLERANCE] = new
-        changed |= new < old
-    return changed
-
-
-@routine
-def run_forward(
-    lattice: Lattice,
-    plan: Schedule,
-    rates: Rates,
-    ops: Operators,
-    work: Work,
-    found: Readings,
-    tree: int,
-    keep: bool,
-) -> float:
-    """Find a tree's terms. Return the worst one's error bound as a share of what is allowed."""
-    base, stop = plan.tree_legs[tree], plan.tree_legs[tree + 1]
-    _first_tolerances(lattice, plan, ops, work, tree)
-    leg = settled = base  # legs before `settled` end in a window that has passed its check
-    while True:
-        if leg < stop:
-            excess = _run_leg(lattice, plan, rates, ops, work, found, tree, leg, keep)
-            leg += 1
-            if excess > 1.0 and _tighten(work, settled - base, leg - base, excess):
-                leg = settled
-            elif plan.leg_window[leg - 1] != NONE:
-                settled = leg
-            continue
-        excess = _add_up_terms(plan, found, tree)
-        if excess <= 1.0 or not _tighten(work, settled - base, stop - base, excess):
-            return excess
-        leg = settled

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridmove.propagation.compiled import inline, least, most, routine
+from gridmove.propagation.compiled import hot_loop, inline, least, most, routine
 from gridmove.propagation.cpu import switching
+from gridmove.propagation.cpu.blocks import add_block_sums, finish, moved
 from gridmove.propagation.lattice import EAST, NORTH, SOUTH, WEST, Lattice
 from gridmove.propagation.simd import (
     WIDTH,
     add,
+    bare,
     fma,
     lane_max,
     lane_sum,
@@ -25,8 +27,7 @@ from gridmove.propagation.simd import (
     sub,
 )
 
-_BAND_SLOTS = 384  # a band's coefficients and vectors then stay in a 32 kB cache
-_SUMS_AT_ONCE = 8  # few enough streams for the processor to fetch ahead
+_BAND_SLOTS = 320  # a band's coefficients and vectors then stay in a 32 kB cache
 
 
 class Inputs(NamedTuple):
@@ -48,9 +49,11 @@ class Stretch(NamedTuple):
     done: int  # steps taken before, by which all weights are shifted
     mask: int  # on a term's row after `first`: ALL_TERMS or TWO_TERMS
     reading: bool
+    single: int  # the one step of a Chebyshev series that takes P and not 2 P, or POWERS
 
 
 ALL_TERMS, TWO_TERMS = -1, 1
+POWERS = -1
 
 
 @inline
@@ -58,7 +61,20 @@ def stretch_of(first: int, steps: int, done: int, mask: int, reading: bool) -> S
     """Return a stretch of one type whatever its constants, so that `advance` compiles once."""
     whole: Any = np.int64
     flag: Any = np.bool_
-    return Stretch(whole(first), whole(steps), whole(done), whole(mask), flag(reading))
+    return Stretch(
+        whole(first), whole(steps), whole(done), whole(mask), flag(reading), whole(POWERS)
+    )
+
+
+@inline
+def in_chebyshev(stretch: Stretch, single: int) -> Stretch:
+    """Return the stretch in which a term is 2 P times the last, less the one before that.
+
+    Step `single` takes P once: the first in the series, and the last in its adjoint. A stretch that
+    is not the first needs the term before its own first, in the row before.
+    """
+    first, steps, done, mask, reading, _ = stretch
+    return Stretch(first, steps, done, mask, reading, np.int64(single))
 
 
 @routine
@@ -94,14 +110,15 @@ def fill_coefficients(
         else (west + 1, east - 1, south + pitch, north - pitch)
     )
     scale, spare = splat(1.0 / rate), splat(rate - death)
-    for i in range(pitch, (lattice.n_rows + 1) * pitch, WIDTH):
+    occupied, stop = lattice.occupied, (lattice.n_rows + 1) * pitch
+    for i in range(pitch, stop, WIDTH):
         leaving = load(loss, i)
         for side in range(4):
             leaving = add(leaving, load(moves, side * size + i))
             gain = mul(load(moves, reads[side] + i), load(linked, side * size + i))
             store(out, 5 * i + side * WIDTH, mul(gain, scale))
         staying = larger(mul(sub(spare, leaving), scale), splat(0.0))
-        store(out, 5 * i + 4 * WIDTH, mul(staying, load(lattice.occupied, i)))
+        store(out, 5 * i + 4 * WIDTH, mul(staying, load(occupied, i)))
     if lattice.ring and not backward:
         for ghost in range(pitch, (lattice.n_rows + 1) * pitch, lattice.block):
             first, last = ghost + 1, ghost + lattice.ring
@@ -111,37 +128,42 @@ def fill_coefficients(
 
 
 @inline
-def _strip(
-    coefficients: NDArray,
-    series: NDArray,
-    old: int,
-    new: int,
-    i: int,
-    stop: int,
-    pitch: int,
-    source: NDArray,
-    source_weight: Any,
-    total: NDArray,
-    shares: Any,
-    sourced: bool,
-    totalled: bool,
+def _sweep(
+    coefficients: NDArray, series: NDArray, i: int, stop: int, pitch: int, step: Any, flags: Any
 ) -> None:
-    """Take one step up a strip of columns, with the rows below carried in registers."""
-    below, here = load(series, old + i - pitch), load(series, old + i)
+    old = step[0][1]
+    west, here = load(series, old + i - WIDTH), load(series, old + i)
     while i < stop:
-        above = load(series, old + i + pitch)
-        value = mul(load(coefficients, 5 * i + 4 * WIDTH), here)
-        if sourced:
-            value = fma(source_weight, load(source, i), value)
-        value = fma(load(coefficients, 5 * i + SOUTH * WIDTH), below, value)
-        value = fma(load(coefficients, 5 * i + EAST * WIDTH), load(series, old + i + 1), value)
-        value = fma(load(coefficients, 5 * i + WEST * WIDTH), load(series, old + i - 1), value)
-        value = fma(load(coefficients, 5 * i + NORTH * WIDTH), above, value)
-        store(series, new + i, value)
-        if totalled:
-            store(total, i, fma(shares[1], value, fma(shares[0], here, load(total, i))))
-        below, here = here, above
-        i += pitch
+        east = load(series, old + i + WIDTH)
+        value = moved(coefficients, series, old, i, pitch, (west, here, east))
+        finish(series, i, here, value, step, flags)
+        west, here = here, east
+        i += WIDTH
+
+
+@hot_loop
+def _step_run(
+    coefficients: NDArray, series: NDArray, i: int, stop: int, pitch: int, step: Any, flags: Any
+) -> None:
+    """Take one step along a run of slots, with the neighbouring blocks carried in registers."""
+    # Constant flags give each case a loop with no branch in it.
+    if flags[0] and flags[1]:
+        _sweep(coefficients, series, i, stop, pitch, step, (True, True))
+    elif flags[0]:
+        _sweep(coefficients, series, i, stop, pitch, step, (True, False))
+    elif flags[1]:
+        _sweep(coefficients, series, i, stop, pitch, step, (False, True))
+    else:
+        _sweep(coefficients, series, i, stop, pitch, step, (False, False))
+
+
+@hot_loop
+def _sum_run(
+    series: NDArray, terms: Any, i: int, stop: int, pitch: int, size: int, sums: NDArray
+) -> None:
+    while i < stop:
+        add_block_sums(series, terms, i, pitch, size, 0 * i, sums)
+        i += WIDTH
 
 
 @inline
@@ -203,42 +225,42 @@ def advance(
     Term k is P applied to the term before, plus `source_weights[k] * source` if `sourced`, plus the
     inputs. If `totalled`, `total` gains `total_weights[k]` times term k, for k below n.
     """
-    pitch, size, top, spans = lattice.pitch, lattice.size, lattice.n_rows + 1, lattice.spans
-    first, n, done, mask, reading = stretch
+    pitch, size, top, runs = lattice.pitch, lattice.size, lattice.n_rows + 1, lattice.runs
+    first, n, done, mask, reading, single = stretch
     if not done:
         _finish_rows(lattice, series, first, np.int64(1), top, inputs, n_inputs, done, reading)
     # A band of rows takes all its steps while it is in the cache, sliding down a row at each.
     # So it never overwrites what the next band needs, even where two rows take turns.
-    plain = lattice.behaviours == 1
-    band = most(_BAND_SLOTS // pitch, 8 if plain else 4)
+    band = _BAND_SLOTS // pitch
+    if band < 4:  # rows so long are better served by the next cache
+        band = most(12 * _BAND_SLOTS // pitch, 8)
     for base in range(1, top + n - 1, band):
         for k in range(most(base - top + 1, 0), least(base + band - 1, n)):
             low, high = most(base - k, 1), least(base + band - k, top)
             term, at = done + k, first + ((k + 1) & mask)
-            old, new = (first + (k & mask)) * size, at * size
-            gain, summing, next_weight = splat(source_weights[term + 1]), totalled, 0.0
+            old, follows = (first + (k & mask)) * size, single != POWERS and term > 0
+            rows = (first + (k - 1 & mask)) * size if follows else old, old, at * size
+            twice = single != POWERS and term != single
+            recurrence = 2.0 if twice else 1.0, -1.0 if follows else 0.0
+            gain, summing, next_weight = source_weights[term + 1], totalled, 0.0
             if totalled and (reading or not n_inputs):  # both terms are in registers: add the two
                 summing, next_weight = k % 2 == 0, total_weights[term + 1] if k + 1 < n else 0.0
-            share = (splat(total_weights[term]), splat(next_weight))
-            if not plain:
-                weights = source_weights[term + 1], total_weights[term], next_weight
-                rows = lattice, coefficients, series, old, new, low, high
-                switching.step_rows(*rows, source, total, weights, sourced, summing)
-            for strip in range(len(spans) if plain else 0):
-                i = most(low, spans[strip, 0]) * pitch + strip * WIDTH
-                stop = least(high, spans[strip, 1]) * pitch
-                if i >= stop:
-                    continue
-                # Constant flags give each case a loop with no branch in it.
-                common = (coefficients, series, old, new, i, stop, pitch, source, gain, total)
-                if sourced and summing:
-                    _strip(*common, share, True, True)
-                elif sourced:
-                    _strip(*common, share, True, False)
-                elif summing:
-                    _strip(*common, share, False, True)
+            share = total_weights[term], next_weight
+            step = rows, recurrence, bare(source), gain, bare(total), share
+            run, flags = lattice.row_runs[low], (sourced, summing)
+            while runs[run, 0] < high * pitch:
+                i, stop = most(runs[run, 0], low * pitch), least(runs[run, 1], high * pitch)
+                run += 1
+                if lattice.behaviours == 1:
+                    _step_run(bare(coefficients), bare(series), i, stop, pitch, step, flags)
+                elif lattice.behaviours == 2:
+                    switching.step_two(
+                        lattice, bare(coefficients), bare(series), i, stop, step, flags
+                    )
                 else:
-                    _strip(*common, share, False, False)
+                    switching.step_more(
+                        lattice, bare(coefficients), bare(series), i, stop, step, flags
+                    )
             if n_inputs or lattice.ring:
                 _finish_rows(lattice, series, at, low, high, inputs, n_inputs, term + 1, reading)
 
@@ -251,35 +273,18 @@ def add_gradient_sums(
 
     Row `densities + k` of `series` is paired with row `values + n - 1 - k`.
     """
-    pitch, size, spans = lattice.pitch, lattice.size, lattice.spans
-    rounds = -(-n // _SUMS_AT_ONCE)
+    pitch, size, runs = lattice.pitch, lattice.size, lattice.runs
+    # Beyond the cache, there must be few enough streams for the processor to fetch ahead.
+    rounds = -(-n // (16 if size < 2000 else 4))
     for part in range(rounds):
         start, stop = part * n // rounds, (part + 1) * n // rounds
-        if lattice.behaviours > 1:
-            last = values + n - 1 - start
-            switching.add_sums(lattice, series, densities + start, last, stop - start, sums)
-            continue
-        for row in range(1, lattice.n_rows + 1):
-            for strip in range(len(spans)):
-                if not spans[strip, 0] <= row < spans[strip, 1]:
-                    continue
-                i = row * pitch + strip * WIDTH
-                east, west = load(sums, 5 * i), load(sums, 5 * i + WIDTH)
-                north, south = load(sums, 5 * i + 2 * WIDTH), load(sums, 5 * i + 3 * WIDTH)
-                centre = load(sums, 5 * i + 4 * WIDTH)
-                for k in range(start, stop):
-                    density = load(series, (densities + k) * size + i)
-                    j = (values + n - 1 - k) * size + i
-                    east = fma(density, load(series, j + 1), east)
-                    west = fma(density, load(series, j - 1), west)
-                    north = fma(density, load(series, j + pitch), north)
-                    south = fma(density, load(series, j - pitch), south)
-                    centre = fma(density, load(series, j), centre)
-                store(sums, 5 * i, east)
-                store(sums, 5 * i + WIDTH, west)
-                store(sums, 5 * i + 2 * WIDTH, north)
-                store(sums, 5 * i + 3 * WIDTH, south)
-                store(sums, 5 * i + 4 * WIDTH, centre)
+        terms = (densities + start) * size, (values + n - 1 - start) * size, stop - start
+        for run in range(len(runs) - 1):
+            i, end = runs[run, 0], runs[run, 1]
+            if lattice.behaviours == 1:
+                _sum_run(bare(series), terms, i, end, pitch, size, bare(sums))
+            else:
+                switching.add_sums(lattice, bare(series), terms, i, end, bare(sums))
 
 
 @routine

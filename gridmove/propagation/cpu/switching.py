@@ -6,18 +6,18 @@ see `lattice.switches`.
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from gridmove.propagation.compiled import inline, least, most, routine
-from gridmove.propagation.lattice import EAST, NORTH, SOUTH, WEST, Lattice
+from gridmove.propagation.compiled import hot_loop, inline, least, routine
+from gridmove.propagation.cpu.blocks import add_block_sums, finish, moved
+from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.simd import (
     WIDTH,
+    add,
     fma,
     lane_sum,
     larger,
     load,
-    mul,
     splat,
     store,
     sub,
@@ -57,164 +57,120 @@ def add_switching(
 
 
 @inline
-def _moved(coefficients: NDArray, series: NDArray, old: int, i: int, column: Any) -> Any:
-    """Return a block after one step without switches, given the blocks below, at and above it."""
-    value = mul(load(coefficients, 5 * i + 4 * WIDTH), column[1])
-    value = fma(load(coefficients, 5 * i + SOUTH * WIDTH), column[0], value)
-    value = fma(load(coefficients, 5 * i + EAST * WIDTH), load(series, old + i + 1), value)
-    value = fma(load(coefficients, 5 * i + WEST * WIDTH), load(series, old + i - 1), value)
-    return fma(load(coefficients, 5 * i + NORTH * WIDTH), column[2], value)
-
-
-@inline
-def _finish(series: NDArray, new: int, i: int, here: Any, value: Any, extras: Any) -> None:
-    source, gain, sourced, total, shares, totalled = extras
-    if sourced:
-        value = fma(gain, load(source, i), value)
-    store(series, new + i, value)
-    if totalled:
-        store(total, i, fma(shares[1], value, fma(shares[0], here, load(total, i))))
-
-
-@inline
-def _step_two(
+def _sweep_two(
     lattice: Lattice,
     coefficients: NDArray,
     series: NDArray,
-    old: int,
-    new: int,
-    low: int,
-    high: int,
-    extras: Any,
+    i: int,
+    stop: int,
+    step: Any,
+    flags: Any,
 ) -> None:
-    """Take one step in rows [low, high) for two behaviours at once, so a switch loads nothing.
-
-    `extras` has a source, its weight and whether to add it, and then likewise a total.
-    """
-    pitch, block, spans = lattice.pitch, lattice.block, lattice.spans
-    tail = 5 * lattice.size
-    into_first, into_second = load(coefficients, tail), load(coefficients, tail + WIDTH)
-    for strip in range(block // WIDTH):
-        i = most(low, spans[strip, 0]) * pitch + strip * WIDTH
-        stop = least(high, spans[strip, 1]) * pitch
-        if i >= stop:
-            continue
-        below, first = load(series, old + i - pitch), load(series, old + i)
-        under, second = load(series, old + i + block - pitch), load(series, old + i + block)
-        while i < stop:
-            above, over = load(series, old + i + pitch), load(series, old + i + block + pitch)
-            one = _moved(coefficients, series, old, i, (below, first, above))
-            two = _moved(coefficients, series, old, i + block, (under, second, over))
-            _finish(series, new, i, first, fma(into_first, second, one), extras)
-            _finish(series, new, i + block, second, fma(into_second, first, two), extras)
-            below, first, under, second = first, above, second, over
-            i += pitch
+    pitch, block, old = lattice.pitch, lattice.block, step[0][1]
+    own = (i % pitch) // block
+    end, shift = i - i % block + block, block - 2 * block * own
+    gain = coefficients[5 * lattice.size + own * WIDTH]
+    other_gain = coefficients[5 * lattice.size + (1 - own) * WIDTH]
+    west, here = load(series, old + i - WIDTH), load(series, old + i)
+    while i < stop:
+        end = least(end, stop)
+        while i < end:
+            east = load(series, old + i + WIDTH)
+            value = moved(coefficients, series, old, i, pitch, (west, here, east))
+            value = fma(splat(gain), load(series, old + i + shift), value)
+            finish(series, i, here, value, step, flags)
+            west, here = here, east
+            i += WIDTH
+        end, shift, gain, other_gain = end + block, -shift, other_gain, gain
 
 
-@inline
-def _step_several(
+@hot_loop
+def step_two(
     lattice: Lattice,
     coefficients: NDArray,
     series: NDArray,
-    old: int,
-    new: int,
-    low: int,
-    high: int,
-    extras: Any,
+    i: int,
+    stop: int,
+    step: Any,
+    flags: Any,
 ) -> None:
-    """Do as `_step_two` for three or four behaviours."""
-    pitch, block, spans, count = lattice.pitch, lattice.block, lattice.spans, lattice.behaviours
-    for own in range(count):
+    """Take one step along a run of slots, in which two behaviours take turns."""
+    if flags[1]:
+        _sweep_two(lattice, coefficients, series, i, stop, step, flags)
+    elif flags[0]:
+        _sweep_two(lattice, coefficients, series, i, stop, step, (True, False))
+    else:
+        _sweep_two(lattice, coefficients, series, i, stop, step, (False, False))
+
+
+@hot_loop
+def step_more(
+    lattice: Lattice,
+    coefficients: NDArray,
+    series: NDArray,
+    i: int,
+    stop: int,
+    step: Any,
+    flags: Any,
+) -> None:
+    """Do as `step_two` for three or four behaviours."""
+    pitch, block, count, old = lattice.pitch, lattice.block, lattice.behaviours, step[0][1]
+    while i < stop:
+        own, end = (i % pitch) // block, least(i - i % block + block, stop)
         place = 5 * lattice.size + own * (count - 1) * WIDTH
         one = old + block - pitch * (own + 1 >= count)
         two = old + 2 * block - pitch * (own + 2 >= count)
         three = old + 3 * block - pitch * (own + 3 >= count)
-        for strip in range(block // WIDTH):
-            i = most(low, spans[strip, 0]) * pitch + own * block + strip * WIDTH
-            stop = least(high, spans[strip, 1]) * pitch
-            if i >= stop:
-                continue
-            below, here = load(series, old + i - pitch), load(series, old + i)
-            while i < stop:
-                above = load(series, old + i + pitch)
-                value = _moved(coefficients, series, old, i, (below, here, above))
-                value = fma(load(coefficients, place), load(series, one + i), value)
-                value = fma(load(coefficients, place + WIDTH), load(series, two + i), value)
-                if count > 3:
-                    value = fma(
-                        load(coefficients, place + 2 * WIDTH), load(series, three + i), value
-                    )
-                _finish(series, new, i, here, value, extras)
-                below, here = here, above
-                i += pitch
+        while i < end:
+            row = (
+                load(series, old + i - WIDTH),
+                load(series, old + i),
+                load(series, old + i + WIDTH),
+            )
+            value = moved(coefficients, series, old, i, pitch, row)
+            value = fma(load(coefficients, place), load(series, one + i), value)
+            value = fma(load(coefficients, place + WIDTH), load(series, two + i), value)
+            if count > 3:
+                value = fma(load(coefficients, place + 2 * WIDTH), load(series, three + i), value)
+            finish(series, i, row[1], value, step, flags)
+            i += WIDTH
 
 
-@routine
-def step_rows(
-    lattice: Lattice,
-    coefficients: NDArray,
-    series: NDArray,
-    old: int,
-    new: int,
-    low: int,
-    high: int,
-    source: NDArray,
-    total: NDArray,
-    weights: tuple[float, float, float],
-    sourced: bool,
-    totalled: bool,
-) -> None:
-    """Take a step in rows [low, high). `weights` are of the source, the old term and the new."""
-    shares = splat(weights[1]), splat(weights[2])
-    extras = source, splat(weights[0]), sourced, total, shares, totalled
-    if lattice.behaviours == 2:
-        _step_two(lattice, coefficients, series, old, new, low, high, extras)
-    else:
-        _step_several(lattice, coefficients, series, old, new, low, high, extras)
+@hot_loop
+def _sum_run(
+    lattice: Lattice, series: NDArray, terms: Any, i: int, stop: int, shift: int, sums: NDArray
+) -> Any:
+    pitch, size, occupied, switched = lattice.pitch, lattice.size, lattice.occupied, splat(0.0)
+    while i < stop:
+        across = add_block_sums(series, terms, i, pitch, size, shift, sums)
+        switched = fma(across, load(occupied, i), switched)
+        i += WIDTH
+    return switched
 
 
 @routine
 def add_sums(
-    lattice: Lattice, series: NDArray, densities: int, values: int, n: int, sums: NDArray
+    lattice: Lattice, series: NDArray, terms: Any, start: int, stop: int, sums: NDArray
 ) -> None:
-    """Add to the sums of moves and switches, pairing rows `densities + k` and `values - k`."""
-    pitch, size, spans, block = lattice.pitch, lattice.size, lattice.spans, lattice.block
-    for row in range(1, lattice.n_rows + 1):
-        for own in range(lattice.behaviours):
-            other, place = _turn(lattice, own, np.int64(1))
-            step, switched = (other - own) * block, load(sums, place)
-            for strip in range(block // WIDTH):
-                if not spans[strip, 0] <= row < spans[strip, 1]:
-                    continue
-                i = row * pitch + own * block + strip * WIDTH
-                east, west = load(sums, 5 * i), load(sums, 5 * i + WIDTH)
-                north, south = load(sums, 5 * i + 2 * WIDTH), load(sums, 5 * i + 3 * WIDTH)
-                centre, across = load(sums, 5 * i + 4 * WIDTH), splat(0.0)
-                for k in range(n):
-                    density, j = load(series, (densities + k) * size + i), (values - k) * size + i
-                    east = fma(density, load(series, j + 1), east)
-                    west = fma(density, load(series, j - 1), west)
-                    north = fma(density, load(series, j + pitch), north)
-                    south = fma(density, load(series, j - pitch), south)
-                    centre = fma(density, load(series, j), centre)
-                    across = fma(density, load(series, j + step), across)
-                store(sums, 5 * i, east)
-                store(sums, 5 * i + WIDTH, west)
-                store(sums, 5 * i + 2 * WIDTH, north)
-                store(sums, 5 * i + 3 * WIDTH, south)
-                store(sums, 5 * i + 4 * WIDTH, centre)
+    """Add to the sums of moves and switches along a run, for `terms` as in `add_block_sums`."""
+    size, block, count = lattice.size, lattice.block, lattice.behaviours
+    own, end = (start % lattice.pitch) // block, start - start % block
+    while start < stop:
+        end = least(end + block, stop)
+        for turn in range(1, count):
+            other, place = _turn(lattice, own, turn)
+            i, shift, switched = start, (other - own) * block, load(sums, place)
+            if turn == 1:
+                switched = add(switched, _sum_run(lattice, series, terms, i, end, shift, sums))
+            while turn > 1 and i < end:
+                across = splat(0.0)
+                for k in range(terms[2]):
+                    value = load(series, terms[1] - k * size + i + shift)
+                    across = fma(load(series, terms[0] + k * size + i), value, across)
                 switched = fma(across, load(lattice.occupied, i), switched)
+                i += WIDTH
             store(sums, place, switched)
-            for turn in range(2, lattice.behaviours):
-                other, place = _turn(lattice, own, turn)
-                step, switched = (other - own) * block, load(sums, place)
-                for i in range(row * pitch + own * block, row * pitch + (own + 1) * block, WIDTH):
-                    across = splat(0.0)
-                    for k in range(n):
-                        value = load(series, (values - k) * size + i + step)
-                        across = fma(load(series, (densities + k) * size + i), value, across)
-                    switched = fma(across, load(lattice.occupied, i), switched)
-                store(sums, place, switched)
+        start, own = end, own + 1 if own + 1 < count else 0
 
 
 @routine

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridmove._core.types import Floats, Ints
+from gridmove.propagation.bessel import count_weights
 from gridmove.propagation.compiled import kernel, pin
 from gridmove.propagation.cpu import logspace
 from gridmove.propagation.cpu.adjoint import (
@@ -20,7 +21,7 @@ from gridmove.propagation.cpu.adjoint import (
     drain_buffer,
     run_task,
 )
-from gridmove.propagation.cpu.forward import Operators, Readings, Work
+from gridmove.propagation.cpu.forward import COLUMNS, Operators, Readings, Work
 from gridmove.propagation.cpu.stencil import Inputs, rate_range
 from gridmove.propagation.cpu.switching import stencil_length
 from gridmove.propagation.lattice import Lattice
@@ -41,10 +42,21 @@ class Uniformization:
 
     How trees are split into tasks, and the order in which their gradients are added, depend only
     on the schedule. The result is therefore the same to the bit for any number of threads.
+
+    `slack` multiplies every bound on an error. Without `chebyshev`, every leg is uniformized.
+    `steps` counts those of the last forward passes, by uniformization and by the Chebyshev series.
     """
 
-    def __init__(self, lattice: Lattice, schedule: Schedule, threads: int) -> None:
+    def __init__(
+        self,
+        lattice: Lattice,
+        schedule: Schedule,
+        threads: int,
+        slack: float = 1.0,
+        chebyshev: bool = True,
+    ) -> None:
         self.lattice, self.schedule = lattice, schedule
+        self._slack, self._chebyshev = float(slack), chebyshev
         self.tasks = _split(schedule, lattice.size)
         self.threads = min(threads, len(self.tasks.trees))
         self._work: dict[int, Work] = {}
@@ -70,6 +82,11 @@ class Uniformization:
         each = 8.0 * self.lattice.size * (vectors + 2 * buffer) + 8.0 * steps * self._most_readers
         return self.threads * (each + _KEPT_BYTES) + 8.0 * self.lattice.size * self._shelf_rows
 
+    def release(self) -> None:
+        """Give back the memory that is kept between evaluations."""
+        self._work, self._buffers = {}, []
+        self.__dict__.pop("_shelf", None)
+
     def evaluate(
         self,
         rates: Rates,
@@ -82,7 +99,7 @@ class Uniformization:
         lattice, plan = self.lattice, self.schedule
         n_probes, n_terms = len(plan.probe_term), len(plan.terms)
         arrays = [*np.empty((3, n_probes)), *np.empty((3, n_terms)), np.empty(n_terms, bool)]
-        found = Readings(*arrays)
+        found, self.steps = Readings(*arrays), np.zeros(2, dtype=np.int64)
         run = partial(self._run, rates, ops, score, found, rates if gradient is None else gradient)
         if gradient is None:
             run(np.arange(len(self.tasks.trees)), READ)
@@ -111,7 +128,8 @@ class Uniformization:
         if not numbers:
             return
         jumps = float(np.max(ops.rate[plan.leg_op] * plan.leg_time))
-        longest, rule, shelf = count_terms(jumps, SMALLEST)[0] + 2, score.rule, self._shelf
+        longest = max(count_terms(jumps, SMALLEST)[0], count_weights(jumps)) + 4
+        rule, shelf = score.rule, self._shelf
         # Taken out of `self`, so that an interrupted run leaves no half-filled buffer behind.
         free, self._buffers = self._buffers, []
         finished: dict[int, Buffer] = {}
@@ -148,12 +166,15 @@ class Uniformization:
         run_tasks(work, len(numbers), self.threads)
         drain()
         self._buffers = free
+        for space in self._work.values():
+            self.steps += space.steps
+            space.steps[:] = 0
 
     @cached_property
     def _shelf(self) -> Shelf:
         first, rows = self._shelf_first, self._shelf_rows
         states = aligned_zeros(max(rows, 1), self.lattice.size)
-        return Shelf(first, np.zeros(len(first)), states, np.zeros((rows, 7)))
+        return Shelf(first, np.zeros(len(first)), states, np.zeros((rows, COLUMNS)))
 
     def _new_buffer(self) -> Buffer:
         lattice = self.lattice
@@ -181,9 +202,14 @@ class Uniformization:
                     aligned_zeros(self._most_dense + 1, size),
                 ),
                 readers=np.zeros((readers, 2)),
-                legs=np.zeros((legs, 7)),
-                kept=np.zeros((legs, 3), dtype=np.int64),
+                legs=np.zeros((legs, COLUMNS)),
+                kept=np.zeros(legs, dtype=np.int64),
+                free=np.zeros(1, dtype=np.int64),
+                slack=self._slack,
+                chebyshev=self._chebyshev,
+                steps=np.zeros(2, dtype=np.int64),
             )
+            self._work[worker].spare[2] = 1.0
         return self._work[worker]
 
 

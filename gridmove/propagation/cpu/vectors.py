@@ -8,6 +8,7 @@ from gridmove.propagation.compiled import most, routine
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.simd import (
     WIDTH,
+    add,
     fma,
     lane_max,
     lane_sum,
@@ -37,6 +38,16 @@ def largest_gap(a: NDArray, b: NDArray) -> float:
         x, y = load(a, i), load(b, i)
         gap = larger(gap, larger(sub(x, y), sub(y, x)))
     return lane_max(gap)
+
+
+@routine
+def norms(a: NDArray) -> tuple[float, float]:
+    """Return the sum of abs(a), and its greatest."""
+    total = peak = zero = splat(0.0)
+    for i in range(0, len(a), WIDTH):
+        size = larger(sub(zero, load(a, i)), load(a, i))
+        total, peak = add(total, size), larger(peak, size)
+    return lane_sum(total), lane_max(peak)
 
 
 @routine

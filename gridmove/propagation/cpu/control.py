@@ -1,0 +1,144 @@
+"""The forward pass over one tree, with the legs of a doubtful term repeated until it is accurate.
+
+A leg first tries the Chebyshev series. It falls back on uniformization if drift makes the terms
+grow, or if a probability that depends on it is too small for an absolute error.
+"""
+
+import math
+
+from gridmove.propagation.compiled import inline, least, most, routine
+from gridmove.propagation.cpu.forward import (
+    BACKWARD_ERROR,
+    EXCESS,
+    FORWARD_ERROR,
+    GROWTH,
+    ROUNDING,
+    SURVIVAL,
+    TOLERANCE,
+    Operators,
+    Readings,
+    Work,
+    run_leg,
+    safe_log,
+)
+from gridmove.propagation.lattice import Lattice
+from gridmove.propagation.poisson import SMALLEST
+from gridmove.propagation.schedule import NONE, Rates, Schedule
+
+_COMPLEMENT_ERROR = 1e-4  # of S itself, beyond which a complement is left to uniformization
+
+
+@inline
+def _log_add(a: float, b: float) -> float:
+    high, low = most(a, b), least(a, b)
+    return high if low == -math.inf else high + math.log1p(math.exp(low - high))
+
+
+@routine
+def _first_tolerances(
+    lattice: Lattice, plan: Schedule, ops: Operators, work: Work, tree: int
+) -> None:
+    """Guess how accurate each leg must be. A guess that proves too loose costs a second run."""
+    base, legs = plan.tree_legs[tree], work.legs
+    n, backward = plan.tree_legs[tree + 1] - base, plan.tree_origin[tree] == NONE
+    # A window may pick out the far tail, and its error is not carried to the next.
+    chebyshev = work.chebyshev
+    for j in range(n):
+        chebyshev &= plan.leg_window[base + j] == NONE
+        legs[j, SURVIVAL] = plan.leg_readers[base + j + 1] > plan.leg_readers[base + j]
+    share = work.slack / least(n, 300 if backward else 60)
+    for j in range(n - 1, -1, -1):
+        leg, reaching = base + j, most(legs[j, SURVIVAL], SMALLEST)
+        tolerance = FORWARD_ERROR * 0.02 * share / len(lattice.slots)
+        if backward:  # an error in a value fades, on its way to a probe, as fast as the mass does
+            tolerance = least(BACKWARD_ERROR * 100.0 * share / reaching, 0.01)
+        legs[j, TOLERANCE], legs[j, GROWTH], legs[j, EXCESS] = tolerance, chebyshev, 1.0
+        above = plan.leg_parent[leg] - base
+        if backward and above >= 0:
+            fading = math.exp(-ops.least_loss[plan.leg_op[leg]] * plan.leg_time[leg])
+            legs[above, SURVIVAL] = most(legs[above, SURVIVAL], reaching * fading)
+
+
+@routine
+def _add_up_terms(plan: Schedule, work: Work, found: Readings, tree: int) -> float:
+    """Sum a tree's terms, and give each leg the excess of the worst that it bears on.
+
+    Return how many times too large the worst term's error is.
+    """
+    base, stop, legs = plan.tree_legs[tree], plan.tree_legs[tree + 1], work.legs
+    sums, errors, limits = found.log_sums, found.log_errors, plan.reader_probes
+    for j in range(plan.tree_terms[tree], plan.tree_terms[tree + 1]):
+        sums[plan.terms[j]] = errors[plan.terms[j]] = -math.inf
+    for probe in range(limits[plan.leg_readers[base]], limits[plan.leg_readers[stop]]):
+        term = plan.probe_term[probe]
+        sums[term] = _log_add(sums[term], found.log_probes[probe])
+        errors[term] = _log_add(errors[term], found.log_probe_errors[probe])
+    worst, backward = 0.0, plan.tree_origin[tree] == NONE
+    for leg in range(stop - 1, base - 1, -1):
+        own = legs[leg - base, EXCESS]
+        for probe in range(limits[plan.leg_readers[leg]], limits[plan.leg_readers[leg + 1]]):
+            term, excess = plan.probe_term[probe], 0.0
+            log_size, error, complement = sums[term], errors[term], plan.term_complement[term]
+            allowed = work.slack * (BACKWARD_ERROR if complement or backward else FORWARD_ERROR)
+            if complement:
+                if legs[leg - base, GROWTH] and error > log_size + math.log(_COMPLEMENT_ERROR):
+                    own = math.inf if work.slack == 1.0 or error > log_size else own
+                log_size = safe_log(most(-math.expm1(log_size), 1e-6))  # below, rounding rules
+            if error > -math.inf:
+                excess = math.exp(least(error - log_size, 650.0)) / allowed
+            found.unresolved[term] = excess > 1.0
+            own, worst = most(own, excess if excess > 1.0 else 0.0), most(worst, excess)
+        legs[leg - base, EXCESS], above = own, plan.leg_parent[leg] - base
+        if above >= 0:
+            legs[above, EXCESS] = most(legs[above, EXCESS], own)
+    return worst
+
+
+@routine
+def _tighten(work: Work, first: int, stop: int) -> bool:
+    """Ask more of the legs with an excess. Return False if they give all that a double can."""
+    changed, legs = False, work.legs
+    for j in range(first, stop):
+        if legs[j, EXCESS]:
+            old = legs[j, TOLERANCE]
+            # A probe that the series has not reached yet says nothing of how far there is to go.
+            new = most(old * most(0.2 / legs[j, EXCESS], least(old, 1e-10)), SMALLEST)
+            legs[j, TOLERANCE] = new
+            changed |= new < old
+            if 2.0 * new < legs[j, ROUNDING] or legs[j, EXCESS] == math.inf:
+                legs[j, GROWTH] = 0.0
+    return changed
+
+
+@routine
+def run_forward(
+    lattice: Lattice,
+    plan: Schedule,
+    rates: Rates,
+    ops: Operators,
+    work: Work,
+    found: Readings,
+    tree: int,
+    keep: bool,
+) -> float:
+    """Find a tree's terms. Return the worst one's error bound as a share of what is allowed."""
+    base, stop, legs = plan.tree_legs[tree], plan.tree_legs[tree + 1], work.legs
+    _first_tolerances(lattice, plan, ops, work, tree)
+    work.free[0] = 2 * work.longest if keep else len(work.series)
+    leg = settled = base  # legs before `settled` end in a window that has passed its check
+    while True:
+        if leg == stop:
+            excess = _add_up_terms(plan, work, found, tree)
+            if not _tighten(work, settled - base, stop - base):
+                return excess
+            leg = settled
+        leg += 1
+        if not legs[leg - 1 - base, EXCESS]:
+            continue
+        excess = run_leg(lattice, plan, rates, ops, work, found, tree, leg - 1)
+        for j in range(settled if excess > 1.0 else leg - 1, leg):
+            legs[j - base, EXCESS] = excess if excess > 1.0 else 0.0
+        if excess > 1.0 and _tighten(work, settled - base, leg - base):
+            leg = settled
+        elif plan.leg_window[leg - 1] != NONE:
+            settled = leg
