@@ -10,6 +10,7 @@ from gridmove._core.types import Floats, Ints
 from gridmove.errors import InputError, ParameterError
 from gridmove.likelihood.grid.conventional import add_tags
 from gridmove.likelihood.grid.hidden_markov import add_tracks
+from gridmove.likelihood.grid.horizons import joined, movable
 from gridmove.likelihood.grid.plan import Plan, distinct_rows, totals
 from gridmove.likelihood.grid.shares import share_of_tags, share_of_tracks
 from gridmove.likelihood.observations.study import Observations
@@ -38,6 +39,7 @@ from gridmove.propagation.simd import aligned_zeros
 from gridmove.stats.optimise import Evaluation
 
 _SMALLER = "Use a coarser or smaller grid, a smaller max_years, or fewer threads."
+_ROUGH_SLACK = 1e4  # on every bound on an error
 
 
 def _propagator(
@@ -129,6 +131,8 @@ class GridEngine:
             self.term_track = np.append(self.term_track, none)
         self.method = method
         self._propagator = _propagator(lattice, self.schedule, method, backend, threads)
+        self._exact = self._propagator
+        self._rough: tuple[bytes, Uniformization] | None = None
         self._points, self._reported = plan.points["probe"], plan.reported["probe"]
         self._starts, self._behaviours = plan.starts["probe"], plan.starts["behaviour"]
         self._groups, self._log_factors = plan.reported["group"], np.zeros(len(whole.probe_term))
@@ -172,6 +176,28 @@ class GridEngine:
         switching, log_shares = self.model.switching(theta), self.model.log_shares(theta)
         log_scales[self._starts] += log_shares[self._behaviours]
         return Rates(moves, losses.rows, losses.deaths, log_scales, windows, switching, log_shares)
+
+    def loosen(self, theta: Floats | None) -> None:
+        """Make evaluations rough, for parameters near these, or with None exact again.
+
+        Series are cut sooner, and horizons that hardly any fish live to see at `theta` are put
+        off so that cohorts share their backward solves. Only the default method on the CPU gains.
+        """
+        if not isinstance(self._exact, Uniformization):
+            return
+        chosen = self._exact
+        if theta is not None:
+            lattice, plan = self.lattice, self.schedule
+            ops = measure_operators(lattice, plan, self.rates(theta), self.threads)
+            guests = movable(plan, ops.least_loss)
+            if self._rough is None or self._rough[0] != guests.tobytes():
+                plan = joined(plan, guests) if guests.any() else plan
+                rough = Uniformization(lattice, plan, self.threads, _ROUGH_SLACK)
+                self._rough = guests.tobytes(), rough
+            chosen = self._rough[1]
+        if chosen is not self._propagator and isinstance(self._propagator, Uniformization):
+            self._propagator.release()
+        self._propagator = chosen
 
     def evaluate(self, theta: Floats, differentiate: bool, ceiling: float) -> Evaluation:
         """Return each term of the negative log-likelihood, and the gradient if asked."""
