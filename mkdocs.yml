@@ -54,7 +54,7 @@ nav:
       - Check it: [diagnostics.md, refits.md, cross-check.md, simulation.md]
       - Use it: [results.md, forecasts.md, plots.md]
       - Estimate populations: [biomass.md, origin.md, age-structured.md, surplus-production.md, mesh.md]
-      - Case studies: [case-skipjack.md]
+      - Case studies: [case-skipjack.md, case-production.md]
   - The model:
       - model.md
       - likelihood.md

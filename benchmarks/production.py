@@ -2,7 +2,7 @@
 
 python -m benchmarks.production [--quick]
 python -m benchmarks.production --data DIR [--catchability estimate] [--step 6]
-        [--months FIRST LAST] [--plot FILE]
+        [--surface RANK] [--persistent] [--months FIRST LAST] [--plot FILE]
 """
 
 import argparse
@@ -33,11 +33,17 @@ TRUTH = {
     "log_q[seine]": -3.2,
     "log_catch_cv[seine]": -1.0,
     "logit_power": 0.0,
+    "log_persistence": -0.5,
+    "log_K.region[east]": -1.0,
 }
 CASES = {
     "grid, q known": {},
     "grid, q estimated": {"catchability": "estimate"},
     "mesh with a full diffusion matrix, q known": {"anisotropy": [[1, 0.4], [0.4, 0.8]]},
+    "grid, capacity by region, lasting error": {
+        "capacity": gm.Regions({"west": (-120, 0, -114, 10), "east": (-114, 0, -108, 10)}),
+        "persistent": True,
+    },
 }
 
 
@@ -127,6 +133,7 @@ def on_data(folder: Path, quick: bool, **settings: Any) -> ProductionFit:
     totals = result.totals()
     yearly = totals[totals["time"].dt.month == totals["time"].dt.month[0]]
     yearly = yearly.assign(time=yearly["time"].dt.strftime("%Y-%m")).drop(columns="region")
+    print(result.smooths, f"AIC {result.aic:.1f}", sep="\n")
     for frame in (result.parameters.reset_index(), result.check().reset_index(), yearly):
         print(common.table(list(frame), frame.itertuples(index=False)), end="\n\n")
     return result
@@ -153,6 +160,8 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder whose effort table has catch, in t")
     parser.add_argument("--catchability", default="tags", choices=["tags", "estimate"])
     parser.add_argument("--step", type=int, default=6, help="months in a step, with --data")
+    parser.add_argument("--surface", type=int, help="the rank of a map of capacity, with --data")
+    parser.add_argument("--persistent", action="store_true", help="process error, with --data")
     parser.add_argument("--months", nargs=2, help="the first and last, with --data")
     parser.add_argument("--plot", type=Path, help="a picture to write, with --data")
     parser.add_argument("--quick", action="store_true")
@@ -161,7 +170,10 @@ def main() -> None:
     if options.data is None:
         recovery(*((2, 4) if options.quick else (10, 10)))
         return
-    settings = {name: getattr(options, name) for name in ("catchability", "step", "months")}
+    settings = {
+        name: getattr(options, name) for name in ("catchability", "step", "months", "persistent")
+    }
+    settings["capacity"] = options.surface and gm.Surface(options.surface)
     result = on_data(options.data, options.quick, **settings)
     if options.plot:
         draw(result, options.plot)

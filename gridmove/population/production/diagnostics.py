@@ -73,7 +73,13 @@ def check(fit: ProductionFitLike) -> pd.DataFrame:
     chance = 3 / np.sqrt(len(table))
     biomass, zeros = posterior.biomass, (table["catch"] == 0).mean() - table["zero"].mean()
     persistence, pairs = _persistence(fit, table)
-    process = np.exp(2 * fit.estimate["log_process_sd"])
+    errors = fit.model._errors(fit.model._dynamics(fit.estimate))
+    # With what it keeps of earlier steps
+    process = (
+        np.exp(2 * fit.estimate["log_process_sd"])
+        * errors.whole_variance[-1].mean()
+        / errors.variance[-1]
+    )
     rows = {
         "converged": (float(fit.converged), 1, 1, fit.message),
         "undetermined parameters": (
@@ -101,7 +107,7 @@ def check(fit: ProductionFitLike) -> pd.DataFrame:
             persistence,
             *_around(0, max(0.1, 3 / np.sqrt(max(pairs, 1)))),
             "Places differ in lasting ways that the model lacks, so intervals are too narrow. "
-            "Split the fleets, or give capacity=.",
+            "Split the fleets, give capacity=gm.Surface(), or give persistent=True.",
         ),
         "fitted over logged catch": (
             table["fitted"].sum() / table["catch"].sum(),

@@ -3,38 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.special import expit, exprel
 
 from gridmove._core.types import Floats
 from gridmove.errors import ParameterError
+from gridmove.population.production.capacity import Capacity
 from gridmove.population.production.growth import GROWTH, Grown
-from gridmove.stats.gmrf.matern import Matern
+from gridmove.population.production.process import Correlation, Patterns, ProcessErrors
 
 _LOG_LIMIT = 60.0
-_LONGEST_RANGE = 30.0  # widths of the whole area
 SHARED = ("log_r", "log_K", "log_initial", "log_initial_sd", "log_process_sd", "log_range")
-
-
-class Correlation(NamedTuple):
-    """A Matérn field with variance 1 in every place. Its precision is ``root @ root.T``."""
-
-    matrix: Floats
-    root: sparse.csr_array
-
-
-def correlation(matern: Matern, log_range: float) -> Correlation:
-    """Return the field, scaled so that coasts and coarse cells do not change its variance."""
-    if log_range > np.log(_LONGEST_RANGE * np.sqrt(matern.mass.sum())):
-        raise ParameterError("log_range is far beyond the size of the area. Hold it with fixed=.")
-    half = matern.sample(log_range, 0.0, np.eye(matern.size))
-    sd = np.linalg.norm(half, axis=1)
-    half /= sd[:, None]
-    root = sparse.diags_array(sd) @ matern.root(log_range, 0.0)
-    return Correlation(half @ half.T, sparse.csr_array(root))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +23,30 @@ class ProductionSetting:
 
     growth: str
     years: Floats  # the length of each step
-    capacity: Floats  # each place's share of K
+    capacity: Capacity
     fleets: Sequence[str]
     exposure: Floats  # (fleets, steps, places): F times the step's length, over any estimated q
     estimates_q: bool
     bias_correction: bool
+    lasting: Patterns  # those of the process error that persist, which may be none
 
     @cached_property
     def names(self) -> list[str]:
         """The names of the parameters."""
         by_fleet = ["log_q"] * self.estimates_q + ["log_catch_cv"]
-        return [*SHARED, *(f"{x}[{f}]" for x in by_fleet for f in self.fleets), "logit_power"]
+        own = ["log_persistence"] * self.persistent + self.capacity.names
+        return [*SHARED, *own, *(f"{x}[{f}]" for x in by_fleet for f in self.fleets), "logit_power"]
+
+    @property
+    def persistent(self) -> bool:
+        """Whether the process error lasts from step to step."""
+        return bool(self.lasting.maps.size)
+
+    @property
+    def capacity_places(self) -> slice:
+        """Where the parameters of the capacity's terms are."""
+        first = len(SHARED) + self.persistent
+        return slice(first, first + len(self.capacity.names))
 
 
 class ProductionRates:
@@ -68,19 +61,30 @@ class ProductionRates:
         log_r, log_k, log_initial, log_initial_sd, log_process_sd, self.log_range = theta[:6]
         self.setting, n = setting, len(setting.fleets)
         self.rt = np.exp(log_r) * setting.years[:, None]
-        self.log_capacity = log_k + np.log(setting.capacity)
-        self.log_initial = self.log_capacity + log_initial
+        own = setting.capacity_places
+        self.log_shares = setting.capacity.log_shares(theta[own])  # (steps, places)
+        self.log_capacity = log_k + self.log_shares
+        self.log_initial = self.log_capacity[0] + log_initial
         self.initial_variance, self.process_variance = np.exp(
             [2 * log_initial_sd, 2 * log_process_sd]
         )
         self.variance = np.r_[self.initial_variance, self.process_variance * setting.years[:-1]]
-        self.centre = -self.variance[:, None] / 2 * setting.bias_correction  # of the errors
-        self.centre[0] = 0
-        self.q = np.exp(theta[6 : 6 + n]) if setting.estimates_q else np.ones(n)
+        self.log_carry = -setting.years.mean() * np.exp(-theta[6]) if setting.persistent else 0.0
+        self.q = np.exp(theta[own.stop : own.stop + n]) if setting.estimates_q else np.ones(n)
         self.dispersion, self.power = np.exp(2 * theta[-1 - n : -1]), 1 + float(expit(theta[-1]))
         if not 1.001 < self.power < 1.999:
             raise ParameterError("logit_power is too far from 0. Hold it with fixed=.")
         self.fishing = np.tensordot(self.q, setting.exposure, 1)
+
+    def errors(self, field: Correlation) -> ProcessErrors:
+        """Return the distribution of the errors, given the field of range `log_range`."""
+        return ProcessErrors(field, self.setting.lasting, self.variance, np.exp(self.log_carry))
+
+    def centre(self, errors: ProcessErrors) -> Floats:
+        """Return the mean of the errors: (steps, places)."""
+        centre = -errors.whole_variance / 2 * self.setting.bias_correction
+        centre[0] = 0
+        return centre
 
     def caught(self, multiple: float = 1.0) -> Floats:
         """Return the share of the biomass that each fleet takes: (fleets, steps, places)."""
@@ -89,4 +93,4 @@ class ProductionRates:
 
     def grow(self, log_moved: Floats, steps: int | slice) -> Grown:
         """Return the growth of biomass that has been fished and has moved."""
-        return GROWTH[self.setting.growth](log_moved, self.log_capacity, self.rt[steps])
+        return GROWTH[self.setting.growth](log_moved, self.log_capacity[steps], self.rt[steps])

@@ -27,7 +27,7 @@ class Year:
 
     def settle(self, multiple: float) -> dict[str, float]:
         """Return the yearly catch and mean biomass once they have stopped changing."""
-        fish = np.exp(self._dynamics.log_capacity)
+        fish = np.exp(self._dynamics.log_capacity[min(self._moves)])
         negligible = 1e-12 * fish.sum()
         for _ in range(_MOST_YEARS):
             before, (fish, catch, biomass) = fish, self._year(fish, multiple)
@@ -44,7 +44,7 @@ class Year:
     def best(self) -> dict[str, float]:
         """Return the equilibrium at the first peak of the catch."""
         dynamics, steps = self._dynamics, list(self._moves)
-        fishing = (dynamics.fishing[steps] @ dynamics.setting.capacity).sum()
+        fishing = np.vdot(dynamics.fishing[steps], np.exp(dynamics.log_shares[steps]))
         if not fishing:
             raise InputError("The model's last year has no effort. End it sooner, with months=.")
         # From a tenth of the growth rate, so that no doubling lands just where the stock fails.

@@ -12,8 +12,9 @@ import numpy as np
 
 from gridmove._core.types import Floats
 from gridmove.errors import ParameterError
-from gridmove.population.production.dynamics import ProductionRates, ProductionSetting, correlation
+from gridmove.population.production.dynamics import ProductionRates, ProductionSetting
 from gridmove.population.production.observed import Observed
+from gridmove.population.production.process import correlation
 from gridmove.population.production.recursion import KalmanRecursion, Slopes
 from gridmove.population.production.transport import Sketch, Transport
 from gridmove.stats import tweedie
@@ -43,6 +44,7 @@ class BiomassHistory:
         self.problem, self.theta, self.x = problem, theta, x
         self.dynamics = dynamics = ProductionRates(problem.setting, theta)
         self.field = problem.correlation(dynamics.log_range)
+        self.process = dynamics.errors(self.field)
         self.log_left = x[:-1] - dynamics.fishing[:-1]
         self.left = np.exp(self.log_left)
         if like is not None and np.array_equal(like.dynamics.q, dynamics.q):
@@ -52,10 +54,9 @@ class BiomassHistory:
         self.log_moved = np.log(self.moved)
         self.grown = dynamics.grow(self.log_moved, slice(-1))
         self.slope = np.exp(self.grown.log_slope)
-        self.errors = (
-            x - np.vstack([dynamics.log_initial, self.grown.log_biomass]) - dynamics.centre
-        )
-        self.strain = self._precision(self.errors)
+        expected = np.vstack([dynamics.log_initial, self.grown.log_biomass])
+        self.errors = x - expected - dynamics.centre(self.process)
+        self.strain = self.process.precision(self.errors)
 
         seen = problem.observed
         share = dynamics.caught()[seen.fleet, seen.step, seen.place] / seen.usual[seen.fleet]
@@ -81,7 +82,7 @@ class BiomassHistory:
         """Return the Hessian of `value` times v."""
         carried, change = self.carry(v, mover), v.copy()
         change[1:] -= self.slope * carried
-        strain = self._precision(change)
+        strain = self.process.precision(change)
         pull = self.slope * (strain[1:] + self.strain[1:] * (self.grown.bend - 1) * carried)
         result = self.weight * v + strain
         result[:-1] -= v[:-1] * self._pull + self._back(pull, mover)
@@ -89,8 +90,8 @@ class BiomassHistory:
 
     def factorise(self) -> KalmanRecursion:
         """Return the Kalman recursion of the dynamics linearised here."""
-        parts = self.left, self.slope / self.moved, self.weight, self.field.matrix
-        return KalmanRecursion(self.problem.sketch.factors, *parts, self.dynamics.variance)
+        parts = self.left, self.slope / self.moved, self.weight
+        return KalmanRecursion(self.problem.sketch.factors, *parts, self.process)
 
     def logdet_gradient(self, slopes: Slopes) -> Floats:
         """Return the gradient of half the log-determinant."""
@@ -113,10 +114,22 @@ class BiomassHistory:
             + np.vdot(slopes.log_destination, self.grown.log_slope - self.log_moved)
             + dynamics.initial_variance * np.vdot(slopes.initial, self.field.matrix)
             + dynamics.process_variance * np.vdot(slopes.process, self.field.matrix)
+            + slopes.log_carry * dynamics.log_carry
         )
         along = np.vdot(self.problem.gather(self.misfit.first) + self.strain, shift)
         along -= np.vdot(self.strain[1:], self.slope * carried)
         return float(self.value + self.normaliser + logdet / 2 + along)
+
+    def capacity_gradient(self, slopes: Slopes, shift: Floats, carried: Floats) -> Floats:
+        """Return the gradient of `tangent` by the log of each place's capacity in each step."""
+        change, gradient = shift.copy(), np.zeros(shift.shape)
+        change[1:] -= self.slope * carried
+        by_error = self.strain + self.process.precision(change)
+        # Growth depends on biomass over capacity, so its slopes by the two are tied.
+        by_log_slope = slopes.log_destination / 2 - self.strain[1:] * self.slope * carried
+        gradient[:-1] = by_error[1:] * (self.slope - 1) - by_log_slope * self.grown.bend
+        gradient[0] -= by_error[0]
+        return gradient
 
     @property
     def normaliser(self) -> float:
@@ -129,10 +142,6 @@ class BiomassHistory:
 
     def _back(self, by_log_moved: Floats, mover: Transport | Sketch) -> Floats:
         return self.left * mover.move(by_log_moved / self.moved, forward=False)
-
-    def _precision(self, errors: Floats) -> Floats:
-        root = self.field.root
-        return (root @ (root.T @ errors.T)).T / self.dynamics.variance[:, None]
 
 
 class Marginal(NamedTuple):
@@ -168,7 +177,9 @@ class MarginalLikelihood:
             return units + tweedie.normaliser(scaled, np.array(dispersion)[observed.fleet], power)
 
         self.normaliser = lru_cache(4)(normaliser)
-        self.correlation = lru_cache(4)(lambda log_range: correlation(matern, log_range))
+        self.correlation = lru_cache(4)(
+            lambda log_range: correlation(matern, log_range, setting.lasting)
+        )
 
     def gather(self, values: Floats) -> Floats:
         """Sum values of the catches over the fleets: (steps, places)."""
@@ -211,7 +222,12 @@ class MarginalLikelihood:
             own = carried if near.moved is path.moved else near.carry(shift, self.transport)
             return near.tangent(slopes, shift, own)
 
-        for j in np.flatnonzero(free):
+        terms, by_capacity = (
+            self.setting.capacity_places,
+            path.capacity_gradient(slopes, shift, carried),
+        )
+        gradient[terms] = free[terms] * self.setting.capacity.adjoint(theta[terms], by_capacity)
+        for j in np.setdiff1d(np.flatnonzero(free), np.r_[terms]):
             step = _SHIFT * np.eye(len(theta))[j]
             gradient[j] = (tangent(theta + step) - tangent(theta - step)) / (2 * _SHIFT)
         value = path.value + path.normaliser + recursion.logdet / 2

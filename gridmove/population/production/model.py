@@ -1,5 +1,6 @@
 """The spatial surplus production model, and what it does at given parameters."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -12,14 +13,11 @@ from numpy.typing import ArrayLike
 from gridmove._core import validation
 from gridmove._core.calendar import (
     month_dates,
-    month_ending,
-    month_holding,
     month_labels,
     month_years,
 )
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats, Ints
-from gridmove.data.dates.arguments import read_month_range
 from gridmove.data.dates.parser import month_label
 from gridmove.data.logbooks.effort import Effort
 from gridmove.errors import InputError
@@ -27,7 +25,9 @@ from gridmove.inference.derived.predict import chosen_length
 from gridmove.inference.result import Fit
 from gridmove.model.model import Model
 from gridmove.model.rates.maps import Maps
-from gridmove.population.production import equilibrium
+from gridmove.model.terms.base import Term
+from gridmove.population.production import equilibrium, fishery, process
+from gridmove.population.production.capacity import Capacity, holder_of
 from gridmove.population.production.dynamics import ProductionRates, ProductionSetting
 from gridmove.population.production.growth import GROWTH
 from gridmove.population.production.places import OnGrid, OnMesh
@@ -70,8 +70,11 @@ class SurplusProduction:
         The months in a time step. The last step is shorter if the months run out.
     months : (first, last), optional
         Such as ``("2000-01", "2021-12")``. By default, all that the effort and the fields share.
-    capacity : array_like, optional
-        The relative carrying capacity per unit of area in each sea cell. By default it is even.
+    capacity : Term, list of Term or array_like, optional
+        Terms of the log of the carrying capacity per unit of area, such as ``gm.Surface()`` or a
+        `Spline` of one of the tag model's fields. Their parameters' names start with ``log_K.``,
+        and K is the whole area's mean over the steps. Or the relative capacity in each sea cell,
+        taken as known. By default it is even.
     mesh : Mesh, optional
         In the grid's coordinates. Its nodes hold the biomass in place of the cells.
     anisotropy : array_like, optional
@@ -79,6 +82,10 @@ class SurplusProduction:
     length : float, optional
         The length in cm at which to read rates that depend on it. By default, a fit's mean at
         release.
+    persistent : bool
+        Whether the process error lasts from step to step, fading by a factor of e in
+        ``exp(log_persistence)`` years. Its 64 smoothest patterns in space do, and finer detail
+        does not. `log_process_sd` is then the size of what is new in it.
 
     Attributes
     ----------
@@ -88,6 +95,26 @@ class SurplusProduction:
         Those with effort in the model's months.
     times : numpy.ndarray
         The start of each step.
+
+    Notes
+    -----
+    The parameters are `log_r`, per year; `log_K`, in the catch's units; `log_initial` and
+    `log_initial_sd`, the first biomass over K and the SD of its log among places;
+    `log_process_sd`, over a year; `log_range`, the distance in the grid's units at which the
+    errors' correlation is about 0.14; ``log_catch_cv[fleet]``, for a catch of the fleet's mean
+    size; and `logit_power`, the logit of p - 1, where the variance of catch goes as its mean to
+    the power p.
+
+    References
+    ----------
+    Thorson, Jannot and Somers (2017), Using spatio-temporal models of population growth and
+    movement to monitor overlap between human impacts and fish populations.
+
+    Examples
+    --------
+    >>> stock = gm.population.SurplusProduction(fit, capacity=gm.Regions(regions), persistent=True)
+    >>> stock.names[6:8]
+    ['log_persistence', 'log_K.region[east]']
     """
 
     names: list[str]
@@ -96,7 +123,7 @@ class SurplusProduction:
     grid: Grid
     mesh: Mesh | None
     step: int
-    settings: dict[str, Any]  # the keywords that make it again
+    settings: dict[str, Any]  # the keywords that make it again, with a model for terms of capacity
     tag_errors: TagErrors | None
     _model: Model
     _params: pd.Series
@@ -118,18 +145,20 @@ class SurplusProduction:
         bias_correction: bool = False,
         step: int = 3,
         months: tuple[Any, Any] | None = None,
-        capacity: ArrayLike | None = None,
+        capacity: Term | Sequence[Term] | ArrayLike | None = None,
         mesh: Mesh | None = None,
         anisotropy: ArrayLike | None = None,
         length: float | None = None,
+        persistent: bool = False,
     ) -> None:
         self.catchability = validation.choice(catchability, "catchability", ("tags", "estimate"))
         self.growth = validation.choice(growth, "growth", GROWTH)
         if not isinstance(step, Integral) or isinstance(step, bool) or step not in _STEPS:
             raise InputError(f"step is {step!r}. Give the months in a step, from {_STEPS}.")
-        if not isinstance(bias_correction, bool | np.bool_):
-            raise InputError(f"bias_correction is {bias_correction!r}. Give True or False.")
-        self._model, self._params, fit = _source(movement)
+        for name, value in (("bias_correction", bias_correction), ("persistent", persistent)):
+            if not isinstance(value, bool | np.bool_):
+                raise InputError(f"{name} is {value!r}. Give True or False.")
+        self._model, self._params, fit = fishery.tag_model(movement)
         refuse_unsupported(self._model, "The surplus production model")
         self._length = chosen_length(fit, length) if fit else length
         self.tag_errors = fit and TagErrors(fit.covariance, "" if fit.converged else fit.message)
@@ -139,18 +168,27 @@ class SurplusProduction:
                 "anisotropy= needs mesh=. On the grid, use gm.Anisotropy in the model."
             )
         self._places = OnGrid(self.grid) if mesh is None else OnMesh(self.grid, mesh, anisotropy)
-        self._effort, self._pooled = self._chosen_effort(effort)
-        self._months = _chosen_months(self._model, self._effort, months)
+        self._effort, self._pooled = fishery.chosen_effort(self._model, effort, catchability)
+        holder = holder_of(capacity, self._model)
+        models = [self._model, holder] if holder else [self._model]
+        self._months = fishery.chosen_months(models, self._effort, months)
         self.times = month_dates(self._months[:: self.step])
-        self.fleets, self._rows = self._place_effort()
+        self.fleets, self._rows = fishery.placed_effort(
+            self._effort, self._places, self._months, self.step
+        )
+        if holder:
+            shares = Capacity.of_terms(holder, self._places, self._months, self.step)
+        else:
+            shares = Capacity.given(capacity, self._places, len(self.times))
         self._setting = ProductionSetting(
             growth,
             np.bincount(np.arange(len(self._months)) // step, month_years(self._months)),
-            self._capacity(capacity),
+            shares,
             self.fleets,
             self._exposure(self._params),
             catchability == "estimate",
             bool(bias_correction),
+            process.smoothest_patterns(self._places.matern, persistent * process.LASTING_PATTERNS),
         )
         self.names = list(self._setting.names)
         self.settings = {
@@ -160,10 +198,11 @@ class SurplusProduction:
             "bias_correction": bool(bias_correction),
             "step": self.step,
             "months": month_labels(self._months[[0, -1]]).tolist(),
-            "capacity": None if capacity is None else np.asarray(capacity).tolist(),
+            "capacity": holder or (None if capacity is None else np.asarray(capacity).tolist()),
             "mesh": mesh,
             "anisotropy": None if anisotropy is None else np.asarray(anisotropy).tolist(),
             "length": self._length,
+            "persistent": bool(persistent),
         }
 
     @property
@@ -218,12 +257,8 @@ class SurplusProduction:
             As from `project`. Its `catch` is before the error of observation.
         """
         dynamics, random = self._dynamics(params), np.random.default_rng(seed)
-        matern, shape = self._places.matern, dynamics.fishing.shape
-        half = matern.sample(dynamics.log_range, 0.0, np.eye(matern.size))
-        errors = random.standard_normal(shape) @ half.T / np.linalg.norm(half, axis=1)
-        biomass = self._run(
-            dynamics, 1.0, dynamics.centre + np.sqrt(dynamics.variance)[:, None] * errors
-        )
+        errors = self._errors(dynamics)
+        biomass = self._run(dynamics, 1.0, dynamics.centre(errors) + errors.draw(random))
         caught, fished = biomass * dynamics.caught(), self._setting.exposure > 0
         usual = (caught.sum(axis=(1, 2)) / fished.sum(axis=(1, 2)))[:, None, None]
         dispersion = dynamics.dispersion[:, None, None]
@@ -277,6 +312,10 @@ class SurplusProduction:
     def _dynamics(self, params: validation.Params) -> ProductionRates:
         return ProductionRates(self._setting, validation.as_vector(params, self.names))
 
+    def _errors(self, dynamics: ProductionRates) -> process.ProcessErrors:
+        matern, patterns = self._places.matern, self._setting.lasting
+        return dynamics.errors(process.correlation(matern, dynamics.log_range, patterns))
+
     def _run(self, dynamics: ProductionRates, multiple: float, errors: Floats) -> Floats:
         biomass = [np.exp(dynamics.log_initial + errors[0])]
         for t, step in enumerate(self._steps[:-1]):
@@ -324,85 +363,3 @@ class SurplusProduction:
         exposure = np.zeros(shape)
         np.add.at(exposure, (rows["fleet"], rows["step"], rows["place"]), amount)
         return exposure
-
-    def _chosen_effort(self, effort: Effort | None) -> tuple[Effort, dict[str, str]]:
-        mortality = self._model.mortality
-        if self.catchability == "tags" and (
-            mortality is None or mortality.conditional or effort is not None
-        ):
-            raise InputError(
-                "catchability='tags' needs a tag model with a Mortality that is not conditional, "
-                "and uses that model's effort. Otherwise give effort= and catchability='estimate'."
-            )
-        if effort is None and mortality is not None:
-            return mortality.fishing, mortality.pooled
-        if not isinstance(effort, Effort):
-            raise InputError("Give effort=gm.read_effort(source, grid).")
-        if len(effort.breaks):
-            raise InputError(
-                f"The surplus production model steps by whole months. Read {effort.source} with "
-                "time_step='month'."
-            )
-        if not effort.grid.same_as(self.grid):
-            raise InputError(f"{effort.source} was read for another grid. Pass the model's grid.")
-        return effort, {}
-
-    def _place_effort(self) -> tuple[tuple[str, ...], pd.DataFrame]:
-        table, (first, last) = self._effort.table, self._months[[0, -1]]
-        rows = table.loc[
-            table["month"].between(first, last) & (table["cell"] >= 0) & (table["effort"] > 0),
-            ["month", "lon", "lat", "fleet", "effort", "cell", "status"],
-        ]
-        rows = rows.assign(
-            place=self._places.of_rows(rows), step=(rows["month"] - first) // self.step
-        )
-        if (outside := rows["place"] < 0).any():
-            lon, lat = rows.loc[outside, ["lon", "lat"]].iloc[0]
-            raise InputError(
-                f"{outside.sum():,} rows of {self._effort.source} are outside the mesh, the first "
-                f"at ({lon:g}, {lat:g}). Extend the mesh, or pass effort= without those rows."
-            )
-        if rows.empty:
-            raise InputError(
-                f"{self._effort.source} has no effort in these months. Change months=."
-            )
-        fleets, number = np.unique(rows["fleet"].to_numpy(str), return_inverse=True)
-        return tuple(fleets.tolist()), rows.assign(fleet=number).reset_index(drop=True)
-
-    def _capacity(self, given: ArrayLike | None) -> Floats:
-        n = self.grid.n_cells
-        density = np.ones(n) if given is None else np.asarray(given)
-        numbers = density.shape == (n,) and density.dtype.kind in "fiu"
-        if not (numbers and np.isfinite(density).all() and density.min() > 0):
-            raise InputError(f"Give capacity as a number above 0 for each of the {n} sea cells.")
-        capacity = self._places.from_cells(density) * self._places.area
-        return capacity / capacity.sum()
-
-
-def _source(movement: Any) -> tuple[Model, pd.Series, Fit | None]:
-    fit = movement if isinstance(movement, Fit) else None
-    pair = (fit.model, fit.estimate) if fit else movement
-    if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(pair[0], Model)):
-        raise InputError(
-            f"movement is a {type(movement).__name__}. Give what gm.fit returns, or a pair "
-            "(model, parameters)."
-        )
-    model = pair[0].placed(pair[1])
-    return model, pd.Series(validation.as_vector(pair[1], model.names), model.names), fit
-
-
-def _chosen_months(model: Model, effort: Effort, months: Any) -> Ints:
-    spans = [x.span for x in (effort, *map(model.field, model.field_names)) if x.span is not None]
-    starts, ends = zip(*spans, strict=True)
-    first, last = int(month_holding(max(starts))), int(month_ending(min(ends)))
-    if first > last:
-        raise InputError(f"{effort.source} and the model's fields have no month in common.")
-    if months is None:
-        return np.arange(first, last + 1)
-    start, end = read_month_range(months)[[0, -1]]
-    if not first <= start <= end <= last:
-        raise InputError(
-            f"months is {months!r}. Give (first, last) from {month_label(first)} to "
-            f"{month_label(last)}, which the effort and the fields cover."
-        )
-    return np.arange(start, end + 1)

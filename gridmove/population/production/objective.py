@@ -8,7 +8,7 @@ import numpy as np
 from gridmove._core import validation
 from gridmove._core.memory import require_memory
 from gridmove._core.types import Floats
-from gridmove.population.production.dynamics import ProductionRates
+from gridmove.population.production.dynamics import ProductionRates, ProductionSetting
 from gridmove.population.production.laplace import BiomassHistory, Marginal, MarginalLikelihood
 from gridmove.population.production.model import SurplusProduction
 from gridmove.population.production.observed import Observed
@@ -18,6 +18,7 @@ from gridmove.stats.priors import Normal
 from gridmove.stats.problem import Problem
 
 _SCALE = 0.5  # the optimiser's unit: a change in a parameter that counts as large
+_RIDGE = 0.01  # for each catch, since catches are far from independent
 _BEHIND = 10.0  # so far above the best value, a point cannot be the estimate
 
 
@@ -47,6 +48,9 @@ class ProductionObjective(Problem):
         centres = {name: prior.mean for name, prior in settings.priors.items()}
         self.start = _start(model, observed, centres | dict(given))
         self.scales, self.term_cluster = np.full(len(self.names), _SCALE), np.zeros(1, np.int64)
+        capacity, terms = model._setting.capacity, model._setting.capacity_places
+        self.scales[terms] *= capacity.scales
+        self.penalties = [x._replace(places=x.places + terms.start) for x in capacity.penalties]
         self._modes: dict[bytes, tuple[float, Floats, Floats, Floats]] = {}
         self.free = np.array([name not in fixed for name in self.names])
 
@@ -85,6 +89,24 @@ def prepare(model: SurplusProduction, observed: Observed, tolerance: float) -> M
     return MarginalLikelihood(model._setting, observed, places.matern, Transport(steps), sketch)
 
 
+def _capacity_start(setting: ProductionSetting, observed: Observed) -> Floats:
+    """Return the terms of capacity from a ridge regression of the log catch rates."""
+    some, capacity = observed.catch > 0, setting.capacity
+    fleet, step, place = (x[some] for x in observed[:3])
+    rates = (
+        np.log(observed.catch[some] / setting.exposure[fleet, step, place]) - capacity.base[place]
+    )
+    design = np.vstack(
+        [
+            capacity.scales[:, None] * capacity.basis[:, step, place],
+            np.eye(fleet.max() + 1)[:, fleet],
+        ]
+    )
+    terms = len(capacity.names)
+    ridge = np.diag(np.where(np.arange(len(design)) < terms, _RIDGE * len(rates), 1e-9))
+    return capacity.scales * np.linalg.solve(design @ design.T + ridge, design @ rates)[:terms]
+
+
 def _start(model: SurplusProduction, observed: Observed, given: dict[str, float]) -> Floats:
     """Return start values at which biomass is at the level of the catch rates."""
     setting, where = model._setting, observed[:3]
@@ -92,7 +114,12 @@ def _start(model: SurplusProduction, observed: Observed, given: dict[str, float]
         **{f"log_catch_cv[{fleet}]": -0.5 for fleet in model.fleets},
         "log_range": np.log(np.sqrt(model._places.area.sum()) / 4),
     }
-    caught, capacity = np.bincount(observed.fleet, observed.catch), setting.capacity[observed.place]
+    if setting.persistent:
+        values["log_persistence"] = np.log(setting.years[0])
+    values |= dict(zip(setting.capacity.names, _capacity_start(setting, observed), strict=True))
+    terms = validation.as_vector(values | given, model.names)[setting.capacity_places]
+    capacity = np.exp(setting.capacity.log_shares(terms))[observed.step, observed.place]
+    caught = np.bincount(observed.fleet, observed.catch)
     if setting.estimates_q:
         names = [f"log_q[{fleet}]" for fleet in model.fleets]
         log_qk = np.log(caught / np.bincount(observed.fleet, setting.exposure[where] * capacity))

@@ -12,6 +12,7 @@ from gridmove.data.logbooks.effort import Effort
 from gridmove.inference import fit_file
 from gridmove.inference.estimates import Estimates
 from gridmove.inference.saved_estimates import model_inputs, pack_root, unpack_inputs, unpack_root
+from gridmove.model.model import Model
 from gridmove.model.settings import from_settings, to_settings
 from gridmove.population.production.laplace import BiomassHistory
 from gridmove.population.production.model import SurplusProduction, TagErrors
@@ -36,7 +37,9 @@ def save(
     """Write a fit."""
     (tag_model, params), settings = model.movement, dict(model.settings)
     effort, mesh, errors = settings.pop("effort"), settings.pop("mesh"), model.tag_errors
+    holder = settings.pop("capacity") if isinstance(settings["capacity"], Model) else None
     notes = {
+        "capacity": to_settings(holder),
         "model": to_settings(tag_model),
         "movement": params.to_dict(),
         "tag_errors": errors
@@ -70,6 +73,8 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _restore(groups: dict[str, xr.Dataset]) -> dict[str, Any]:
     (results, notes), data = unpack_root(groups[""]), unpack_inputs(groups)
     effort, mesh = groups.get("own_effort"), notes["mesh"]
+    if holder := from_settings(notes.get("capacity"), data):
+        notes["production"]["capacity"] = list(holder.diffusion_terms)
     model = SurplusProduction(
         (from_settings(notes["model"], data), notes["movement"]),
         None if effort is None else Effort.from_dataset(effort, data["Grid"]),

@@ -60,6 +60,7 @@ class Matern:
         self.mass, self.solver = np.asarray(mass, dtype=float), solver
         self.size = len(self.mass)
         self._c, self._g = sparse.diags_array(self.mass).tocsc(), sparse.csc_array(stiffness)
+        self.stiffness = self._g
         self._gg = self._g @ sparse.diags_array(1 / self.mass) @ self._g
 
     @classmethod

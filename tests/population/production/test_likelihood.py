@@ -10,22 +10,27 @@ from scipy import stats
 from scipy.linalg import block_diag, expm
 from scipy.special import expit, logsumexp
 
+import gridmove as gm
 from gridmove._core.validation import as_vector
-from gridmove.population.production import SurplusProduction, fit_production
+from gridmove.population.production import SurplusProduction, fit_production, process
 from gridmove.population.production.objective import prepare
 from gridmove.population.production.observed import observe
 from gridmove.space.mesh import Mesh
 from tests.population.production.stocks import MOVEMENT, TRUTH, simulated, tag_model
 from tests.studies import differences
 
+TERMS = [gm.Spline("sst", [18, 26]), gm.Regions({"west": (0, 20, 2, 24), "east": (2, 20, 6, 24)})]
+RICH = {"log_persistence": -0.5, "log_K.sst[1]": 0.8, "log_K.region[east]": -0.7}
+
 
 class Dense:
     """Equation 8 written out over all 6 cells and 4 steps. The last step has two months.
 
-    Gompertz growth comes with the bias correction, and logistic without.
+    Gompertz growth comes with the bias correction, and logistic without. A `rich` model has an
+    AR(1) process error, and capacity that follows the temperature and differs by region.
     """
 
-    def __init__(self, tags, catch, growth):
+    def __init__(self, tags, catch, growth, rich=False):
         grid, p, self.growth = tags.grid, TRUTH, growth
         months = pd.period_range("2001-01", periods=11, freq="M")
         years, edges = months.days_in_month.to_numpy() / 365.25, [0, 3, 6, 9, 11]
@@ -41,7 +46,10 @@ class Dense:
         each = np.exp([p["log_q[A]"], p["log_q[B]"]])[:, None, None] * effort / grid.area
         self.fishing, self.seen = each.sum(axis=0), effort > 0
         self.share = each * (1 - np.exp(-self.fishing)) / np.maximum(self.fishing, 1e-99)
-        self.capacity = np.exp(p["log_K"]) * grid.area / grid.area.sum()
+        sst = np.add.reduceat(tags.field("sst").compact, edges[:-1]) / np.diff(edges)[:, None]
+        logs = RICH["log_K.sst[1]"] * (sst - 18) / 8 + RICH["log_K.region[east]"] * (grid.lon > 2)
+        capacity = grid.area * np.exp(rich * logs)
+        self.capacity = np.exp(p["log_K"]) * capacity / capacity.sum(axis=1).mean()
 
         self.y, self.power = catch[self.seen], 1 + expit(p["logit_power"])
         usual = catch.sum(axis=(1, 2)) / self.seen.sum(axis=(1, 2))
@@ -54,16 +62,20 @@ class Dense:
             operator[cell, [cell, grid.neighbours[side, cell]]] += [weight, -weight]
         field = np.linalg.inv(operator @ np.diag(1 / grid.area) @ operator)
         field /= np.sqrt(np.outer(np.diag(field), np.diag(field)))
-        self.sizes = sizes = [
+        sizes = [
             np.exp(2 * p["log_initial_sd"]),
             *np.exp(2 * p["log_process_sd"]) * self.years[:-1],
         ]
-        self.prior = stats.multivariate_normal(cov=block_diag(*(v * field for v in sizes)))
+        carry = rich * np.exp(-self.years.mean() / np.exp(RICH["log_persistence"]))
+        kept = block_diag(1, [[1, 0, 0], [carry, 1, 0], [carry**2, carry, 1]])
+        in_time = kept @ np.diag(sizes) @ kept.T
+        self.sizes = np.diag(in_time)
+        self.prior = stats.multivariate_normal(cov=np.kron(in_time, field))
 
     def errors(self, x):
-        b, k = np.exp(x).reshape(-1, 4, 6), self.capacity
-        expected = [k * np.exp(TRUTH["log_initial"]) + 0 * b[:, 0]]
-        for t in range(3):
+        b = np.exp(x).reshape(-1, 4, 6)
+        expected = [self.capacity[0] * np.exp(TRUTH["log_initial"]) + 0 * b[:, 0]]
+        for t, k in enumerate(self.capacity[:3]):
             moved = b[:, t] * np.exp(-self.fishing[t]) @ self.moves[t]
             decay = np.exp(-np.exp(TRUTH["log_r"]) * self.years[t])
             logistic = k / (1 + (k / moved - 1) * decay)
@@ -93,7 +105,7 @@ class Dense:
 
     def laplace(self):
         """Return minus the log likelihood, the mode and the covariance, by Gauss-Newton."""
-        x, h, inverse = np.tile(np.log(self.capacity), 4), 1e-4 * np.eye(24), np.linalg.inv
+        x, h, inverse = np.log(self.capacity).ravel(), 1e-4 * np.eye(24), np.linalg.inv
         for _ in range(40):
             slopes = (self.errors(x + h) - self.errors(x - h)) / 2e-4
             above, below = self.data(x + h), self.data(x - h)
@@ -105,19 +117,22 @@ class Dense:
         return peak - self.full_data(x) - self.prior.logpdf(self.errors(x)), x, covariance
 
 
-@pytest.fixture(scope="module", params=["logistic", "gompertz"])
+@pytest.fixture(scope="module", params=["logistic", "gompertz", "gompertz rich", "logistic rich"])
 def case(request):
     tags = tag_model(months=11)
-    form = {"growth": request.param, "bias_correction": request.param == "gompertz"}
+    growth, *rich = request.param.split()
+    form = {"growth": growth, "bias_correction": growth == "gompertz"}
+    form |= {"capacity": TERMS, "persistent": True} if rich else {}
+    truth = TRUTH | (RICH if rich else {})
     model = SurplusProduction((tags, MOVEMENT), catchability="estimate", **form)
-    catch, _ = simulated(model, 4)
+    catch, _ = simulated(model, 4, truth)
     table = catch.table
     catch = replace(
         catch,
         table=table.assign(catch=table["catch"] * ((table["cell"] != 3) | (table["fleet"] == "A"))),
     )
-    result = fit_production(model, catch, fixed=TRUTH, tolerance=0)
-    dense = Dense(tags, catch, request.param)
+    result = fit_production(model, catch, fixed=truth, tolerance=0)
+    dense = Dense(tags, catch, growth, bool(rich))
     return result, dense, dense.laplace()
 
 
@@ -153,5 +168,16 @@ def test_the_gradient_matches_differences(on_mesh):
     )
     problem = prepare(model, observe(model, simulated(model)[0])[0], 0.05)
     theta = as_vector(TRUTH, model.names) + 0.2
+    expected = differences(lambda x: problem.evaluate(x, 0 * x).value, theta, 1e-4)
+    assert problem.evaluate(theta).gradient == pytest.approx(expected, rel=1e-3, abs=1e-3)
+
+
+@pytest.mark.parametrize("growth", ["logistic", "gompertz"])
+def test_the_gradient_matches_differences_where_some_patterns_persist(growth, monkeypatch):
+    monkeypatch.setattr(process, "LASTING_PATTERNS", 3)
+    form = {"growth": growth, "capacity": TERMS, "persistent": True, "bias_correction": True}
+    model = SurplusProduction((tag_model(months=15), MOVEMENT), catchability="estimate", **form)
+    problem = prepare(model, observe(model, simulated(model, 1, TRUTH | RICH)[0])[0], 0.05)
+    theta = as_vector(TRUTH | RICH, model.names) + 0.2
     expected = differences(lambda x: problem.evaluate(x, 0 * x).value, theta, 1e-4)
     assert problem.evaluate(theta).gradient == pytest.approx(expected, rel=1e-3, abs=1e-3)
