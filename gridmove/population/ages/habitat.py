@@ -33,6 +33,8 @@ class Habitat:
         One field for each layer. Several layers need `forage`.
     plankton : str, optional
         The larvae's food, such as primary production.
+    spawning_oxygen : str, optional
+        The oxygen that limits spawning, such as that below the mixed layer.
     spawning_peak : float, optional
         The month, from 1 to 12, in which spawning peaks north of the equator. With it, mature fish
         seek spawning habitat in that season, and half a year later in the south.
@@ -44,6 +46,30 @@ class Habitat:
         Whether adults raise the mortality of juveniles.
     food_limit : bool
         Whether adult mortality follows forage per tonne of adults, and not the feeding index.
+
+    Notes
+    -----
+    With ``bell(x, m, s) = exp(-(x - m)² / 2s²)``, and 1 for a factor whose field is not given:
+
+    - The thermal index is ``bell(T, optimum, width)``. From `thermal.optimum_young` to
+      `thermal.optimum_old` the optimum is linear in length, and the width likewise in weight.
+    - The spawning index is ``bell(T, optimum_young, width_young) * P² / (half² + P²) *
+      bell(log forage, log_forage_best, forage_width) * logistic((oxygen - oxygen_threshold) /
+      oxygen_width)``, at the surface, where P is the plankton.
+    - The feeding index is tanh of the sum over layers of ``weight * forage * access``, where
+      ``access = thermal * logistic((oxygen - threshold) / width)``. With no forage it is `access`.
+    - The movement index is ``feeding + maturity * switch * (spawning - feeding)``, where ``switch
+      = logistic(4 * (hours of daylight - day_length))``.
+
+    Natural mortality is ``m (1 - I + epsilon)``. For larvae, I is the spawning index. For juveniles
+    it is the thermal index, with cannibalism times ``h / (h + adult density)``. For adults it is
+    the feeding index, or with a food limit ``R^v / (1 + R^v)``, where R is all forage over the need
+    of all adults.
+
+    References
+    ----------
+    Lehodey, Senina and Murtugudde (2008), A spatial ecosystem and populations dynamics model
+    (SEAPODYM): modeling of tuna and tuna-like populations.
     """
 
     temperature: str | Sequence[str]
@@ -56,6 +82,7 @@ class Habitat:
     mortality: bool = True
     cannibalism: bool = False
     food_limit: bool = False
+    spawning_oxygen: str | None = None
 
     def __post_init__(self) -> None:
         layers = len(validation.listed(self.temperature))
@@ -69,8 +96,9 @@ class Habitat:
                     "for each layer."
                 )
             self.__dict__[name] = given
-        if not isinstance(self.plankton, str | None):
-            raise InputError(f"plankton is {self.plankton!r}. Give one field's name.")
+        for name in ("plankton", "spawning_oxygen"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"{name} is {getattr(self, name)!r}. Give one field's name.")
         if self.spawning_peak is not None:
             validation.settle(self, "spawning_peak", low=1, high=13)
         for name in ("taxis", "mortality", "cannibalism", "food_limit"):
@@ -86,7 +114,7 @@ class Habitat:
     @property
     def field_names(self) -> list[str]:
         """The fields that it uses."""
-        parts = (self.temperature, self.oxygen, self.forage, self.plankton)
+        parts = (self.temperature, self.oxygen, self.forage, self.plankton, self.spawning_oxygen)
         return list(dict.fromkeys(name for part in parts for name in validation.listed(part)))
 
     @property
@@ -97,6 +125,9 @@ class Habitat:
         names += [f"feeding.log_weight[{n}]" for n in range(len(validation.listed(self.forage)))]
         names += ["spawning.log_plankton_half"] * bool(self.plankton)
         names += ["spawning.log_forage_best", "spawning.log_forage_width"] * bool(self.forage)
+        names += ["spawning.oxygen_threshold", "spawning.log_oxygen_width"] * bool(
+            self.spawning_oxygen
+        )
         return names + ["spawning.day_length"] * (self.spawning_peak is not None)
 
 
@@ -162,7 +193,9 @@ class Indices:
         self._log_plankton, self._log_forage = (
             np.log(np.maximum(x[0], 1e-100)) if x else None for x in (plankton, self.forage)
         )
-        self._daylight = None
+        self._daylight = self._spawning_oxygen = None
+        if habitat.spawning_oxygen is not None:
+            self._spawning_oxygen = field_slots(model, lattice, habitat.spawning_oxygen, months)
         if habitat.spawning_peak is not None:
             hours = day_length(model.grid.lat, months, habitat.spawning_peak)
             self._daylight = on_slots(lattice, hours)
@@ -200,6 +233,11 @@ class Indices:
             gap = self._log_forage[t] - p["spawning.log_forage_best"]
             self._forage_z = gap / self._forage_width
             spawning *= _bell(self._forage_z)
+        if self._spawning_oxygen is not None:
+            self._oxygen_width = bounded_exp(p["spawning.log_oxygen_width"])
+            gap = self._spawning_oxygen[t] - p["spawning.oxygen_threshold"]
+            self._spawning_z = gap / self._oxygen_width
+            spawning *= expit(self._spawning_z)
 
         movement = feeding
         if self._daylight is not None:
@@ -226,6 +264,10 @@ class Indices:
         if self._log_forage is not None:
             g["spawning.log_forage_best"] += d_log @ self._forage_z / self._forage_width
             g["spawning.log_forage_width"] += d_log @ self._forage_z**2
+        if self._spawning_oxygen is not None:
+            d_z = d_log * expit(-self._spawning_z)
+            g["spawning.oxygen_threshold"] -= d_z.sum() / self._oxygen_width
+            g["spawning.log_oxygen_width"] -= d_z @ self._spawning_z
 
         if self.forage:
             d_feeding *= 1 - found.feeding**2

@@ -1,7 +1,7 @@
 """Age classes, and the length, weight and maturity of each."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -24,7 +24,8 @@ class LifeHistory:
     ----------
     months : sequence of int
         How many months a fish spends in each class. Fish stay in the last for ever, and its
-        number only sets their size and age.
+        number only sets their size and age. A class of several months mixes ages and has one
+        size, which biases yields, so use classes of one month where time allows.
     weight : pair of float
         ``(a, b)``, where a fish of L cm weighs ``a * L**b`` kg.
     maturity : float or sequence of float
@@ -54,7 +55,7 @@ class LifeHistory:
         if not len(months) or not ((months >= 1) & (months == np.floor(months))).all():
             raise InputError(
                 f"months is {self.months!r}. Give the whole months that each age class lasts, "
-                "such as [1, 3, 4, 4, 12]."
+                "such as [1] * 36 for three years of monthly classes."
             )
         if len(weight) != 2 or weight[0] <= 0 or weight[1] < 0:
             raise InputError(
@@ -76,6 +77,16 @@ class LifeHistory:
         validation.settle(self, "larval_diffusion", above=True)
         if self.length_at_zero is not None:
             validation.settle(self, "length_at_zero", low=-np.inf)
+
+
+def monthly(life: LifeHistory, passive: int) -> LifeHistory:
+    """Return the same biology, with each class after the `passive` ones cut into months."""
+    young, parts = life.months[:passive], [1] * passive + list(life.months[passive:])
+    maturity = life.maturity
+    if not isinstance(maturity, Real):
+        maturity = np.repeat(maturity, parts).tolist()
+    months = [*young, *[1] * sum(life.months[passive:])]
+    return replace(life, months=months, maturity=maturity, passive_months=sum(young))
 
 
 def _numbers(given: Any) -> Floats:

@@ -1,7 +1,7 @@
 """The age-structured model: its settings, its parameters' names, and what it can be asked."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,7 @@ from gridmove.model.mortality import Mortality
 from gridmove.population.ages import outputs, scenarios, simulate
 from gridmove.population.ages.deaths import BY_AGE
 from gridmove.population.ages.habitat import Habitat
-from gridmove.population.ages.life import Classes, LifeHistory
+from gridmove.population.ages.life import Classes, LifeHistory, monthly
 from gridmove.population.support import refuse_unsupported
 
 
@@ -28,7 +28,15 @@ from gridmove.population.support import refuse_unsupported
 class AgeModel:
     """A population in age classes that moves, breeds, dies and is fished on a grid.
 
-    It runs over the months that the effort and all its fields share. See docs/age-structured.md.
+    It runs over the months that the effort and all its fields share.
+
+    Each month, every class moves and dies by one matrix exponential. Then a class of n months
+    passes on the share ``exp(-n z) / (exp(-z) + ... + exp(-n z))`` of its fish, where z is the
+    month's total mortality. Recruits per area and year are ``a S / (1 + b S)`` times the spawning
+    index, where S is the density of mature fish, `recruitment.log_slope` is log a, and
+    `recruitment.log_max` is log(a / b). Mortality at the age of t months is ``predation *
+    exp(-decay * t) + senescence * logistic(slope * (t - senescence_age))`` a year, before `Habitat`
+    scales it. Memory is about 32 bytes for each class, cell and month, the spin-up included.
 
     Parameters
     ----------
@@ -46,6 +54,18 @@ class AgeModel:
         all classes together, rounded up to years, and at least 6.
     spin_up_effort : float
         Multiplies the first year's fishing in that time. With 0, the stock starts unfished.
+
+    References
+    ----------
+    Lehodey, Senina and Murtugudde (2008), A spatial ecosystem and populations dynamics model
+    (SEAPODYM): modeling of tuna and tuna-like populations.
+
+    Examples
+    --------
+    >>> fishery = gm.Mortality(effort, growth=gm.VonBertalanffy(linf=80, k=0.9))
+    >>> life = gm.population.LifeHistory([1] * 24, weight=(5.5e-6, 3.34), maturity=9)
+    >>> gm.population.AgeModel(gm.Model(grid, mortality=fishery), life)
+    <AgeModel: 24 age classes on 96 cells, 2005-01 to 2007-12>
     """
 
     model: Model
@@ -103,6 +123,7 @@ class AgeModel:
         groups = [part for use in fishery.uses for part in use.groups.parts]
         options = {
             "Schooling": model.schooling,
+            "Mortality.from_catch": fishery.catch_units is not None,
             "reporting rates or deaths from tagging": fishery.reports,
             "terms in natural=": fishery.natural_terms,
             "other_fleets='estimate'": fishery.other is not None,
@@ -279,7 +300,8 @@ class AgeModel:
         """
         plan = scenarios.FishingScenario(effort, closed, closed_fleets, closed_months, redistribute)
         theta = validation.as_vector(params, self.names)
-        return scenarios.project(self, theta, years, plan, base_years, future_fields, edges)
+        future = scenarios.future(self, theta, years, plan, base_years, future_fields)
+        return scenarios.project(*future, edges)
 
     def maximum_yield(
         self,
@@ -303,12 +325,19 @@ class AgeModel:
         -------
         Yield
             `msy` in tonnes a year, with its `multiplier`, `spawning_biomass` and `depletion`, and
-            the equilibrium `curve`.
+            the equilibrium `curve`. There is a warning if age classes of one month would change
+            the yield by over 5%.
         """
         plan = scenarios.FishingScenario(effort, closed, closed_fleets, closed_months, redistribute)
-        return scenarios.maximum_yield(
-            self, validation.as_vector(params, self.names), plan, base_years
+        theta = validation.as_vector(params, self.names)
+        dynamics, steps = scenarios.pattern(self, theta, plan, base_years)
+        best, life = (
+            scenarios.maximum_yield(dynamics, steps),
+            monthly(self.life, self.classes.passive),
         )
+        if life.months != self.life.months and best.msy > 0:
+            scenarios.warn_of_wide_classes(best, lambda: replace(self, life=life), theta, steps)
+        return best
 
     def simulate(
         self,

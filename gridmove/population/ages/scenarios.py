@@ -1,7 +1,7 @@
 """Projections under changed effort and closures, and the maximum sustainable yield."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -26,16 +26,17 @@ _SETTLED = 1e-7  # a cycle's change in each class's biomass, as a share of the w
 _COLLAPSED = 1e-6  # of the unfished spawning biomass
 _MOST_YEARS = 300
 _MOST_DOUBLINGS = 10
+_COARSE = 0.05  # the error in yield, from wide age classes, that gives a warning
 
 
 class FishingScenario(NamedTuple):
     """Fishing as the user asked for it. See `AgeModel.project`."""
 
-    effort: Any
-    closed: Any
-    closed_fleets: Any
-    closed_months: Any
-    redistribute: bool
+    effort: Any = 1.0
+    closed: Any = None
+    closed_fleets: Any = None
+    closed_months: Any = None
+    redistribute: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,8 @@ class Yield:
         The mean at that equilibrium, in tonnes and as a share of the unfished one.
     curve : pandas.DataFrame
         `multiplier`, `yield`, `spawning_biomass` and `depletion` at each equilibrium tried.
+    intervals : pandas.DataFrame or None
+        The first four with 95% intervals, from ``AgeFit.maximum_yield(intervals=True)``.
     """
 
     msy: float
@@ -59,6 +62,7 @@ class Yield:
     spawning_biomass: float
     depletion: float
     curve: pd.DataFrame = field(repr=False)
+    intervals: pd.DataFrame | None = field(default=None, repr=False)
 
 
 def fleet_names(stock: StockLike, given: Any, what: str) -> list[str]:
@@ -128,18 +132,17 @@ def _left_open(stock: StockLike, plan: FishingScenario, months: Any) -> Floats:
     return left * (before / np.where(after > 0, after, np.inf))[..., None]
 
 
-def project(
+def future(
     stock: StockLike,
     theta: Floats,
     years: int,
     plan: FishingScenario,
-    base_years: int,
-    future_fields: bool,
-    edges: ArrayLike | None,
-) -> xr.Dataset:
-    """Run the model's months, and then the scenario."""
+    base_years: int = 1,
+    future_fields: bool = False,
+) -> tuple[AgeDynamics, list[MonthPlan]]:
+    """Return the dynamics, and the steps of a scenario after the model's last month."""
     years, n = validation.whole(years, "years", 1), len(stock.months)
-    multipliers, bins = _multipliers(stock, plan.effort, years), outputs.length_edges(stock, edges)
+    multipliers = _multipliers(stock, plan.effort, years)
     months = stock.months[0] + np.arange(n + 12 * years)
     dynamics = outputs.prepared(stock, theta, months if future_fields else None)
     base, steps = _base_steps(dynamics, plan, base_years), []
@@ -149,21 +152,27 @@ def project(
         steps.append(
             MonthPlan(ocean, step.effort, step.scale * multipliers[k // MONTHS_PER_YEAR, :, None])
         )
-    ends = []
+    return dynamics, steps
+
+
+def project(dynamics: AgeDynamics, steps: list[MonthPlan], edges: ArrayLike | None) -> xr.Dataset:
+    """Run the model's months, and then the steps from `future`."""
+    stock, ends = dynamics.stock, []
+    months, bins = stock.months[-1] + 1 + np.arange(len(steps)), outputs.length_edges(stock, edges)
     for fished in (True, False):
         start = outputs.spun_up(dynamics, fished)
         ends.append(dynamics.run(dynamics.history(fished), start, exposed=False).numbers[-1].copy())
-    return outputs.describe(dynamics, months[n:], steps, ends[0], ends[1], bins)
+    return outputs.describe(dynamics, months, steps, ends[0], ends[1], bins)
 
 
-class _Equilibria:
+class Equilibria:
     """Repeats the base years at a multiple of their fishing, until nothing changes."""
 
     def __init__(self, dynamics: AgeDynamics, steps: list[MonthPlan]) -> None:
         self._dynamics, self._steps = dynamics, steps
         self.found: dict[float, tuple[float, float]] = {}  # the yield and the spawning biomass
         self.unsettled: set[float] = set()
-        self._numbers: dict[float, Floats] = {}
+        self.numbers: dict[float, Floats] = {}
         self._first = outputs.spun_up(dynamics, fished=False, warn=False)
 
     def __call__(self, multiplier: float) -> float:
@@ -171,8 +180,8 @@ class _Equilibria:
         dynamics, weight = self._dynamics, self._dynamics.classes.weight
         steps = [step._replace(scale=step.scale * multiplier) for step in self._steps]
         # From a less fished stock, since a collapsed one would take for ever to come back.
-        lower = [x for x in self._numbers if x <= multiplier]
-        numbers = self._numbers[max(lower)] if lower else self._first
+        lower = [x for x in self.numbers if x <= multiplier]
+        numbers = self.numbers[max(lower)] if lower else self._first
         unfished = self.found[0.0][1] if lower else numbers.sum(axis=1) @ weight
         for _ in range(max(12 * _MOST_YEARS // len(steps), 50)):
             path = dynamics.run(steps, numbers, exposed=False)
@@ -186,23 +195,52 @@ class _Equilibria:
         else:
             self.unsettled.add(multiplier)
         tonnes = outputs.catches(dynamics, dynamics.run(steps, numbers), weight)[0].sum()
-        self._numbers[multiplier] = numbers
+        self.numbers[multiplier] = numbers
         self.found[multiplier] = (tonnes * 12 / len(steps), spawners)
         return self.found[multiplier][0]
 
     def exposure_rate(self) -> float:
         """Return the pattern's catch from the unfished stock, over its biomass, per year."""
         dynamics = self._dynamics
-        biomass = self._numbers[0.0] * dynamics.classes.weight[:, None]
+        biomass = self.numbers[0.0] * dynamics.classes.weight[:, None]
         intensity = np.mean([dynamics.intensity(step) for step in self._steps], axis=0)
         return float((dynamics.fishing.level @ biomass * intensity).sum() / biomass.sum())
 
 
-def maximum_yield(stock: StockLike, theta: Floats, plan: FishingScenario, base_years: int) -> Yield:
+def pattern(
+    stock: StockLike, theta: Floats, plan: FishingScenario, base_years: int = 1
+) -> tuple[AgeDynamics, list[MonthPlan]]:
+    """Return the dynamics, and the steps of one cycle of a pattern of fishing."""
+    dynamics, each = outputs.prepared(stock, theta), _multipliers(stock, plan.effort, 1).T
+    return dynamics, [
+        s._replace(scale=s.scale * each) for s in _base_steps(dynamics, plan, base_years)
+    ]
+
+
+def warn_of_wide_classes(
+    best: Yield, finer: Callable[[], StockLike], theta: Floats, steps: list[MonthPlan]
+) -> None:
+    """Warn if the same stock in monthly classes, `finer`, yields much more or less."""
+    try:
+        settle = Equilibria(outputs.prepared(finer(), theta), steps)
+        # No fishing comes first, to tell a collapse by. Its own peak is near, and flat.
+        finest = max(settle(x * best.multiplier) for x in (0.0, 0.8, 1.0, 1.25))
+    except (InputError, ParameterError, MemoryError) as error:
+        doubt = f"Age classes of several months bias the yield, by an unknown amount here. {error}"
+    else:
+        if abs(best.msy - finest) <= _COARSE * finest:
+            return
+        doubt = (
+            f"The maximum yield is {best.msy:,.0f} t, but about {finest:,.0f} t with the same "
+            "parameters in age classes of one month. Wide classes mix ages and sizes. Fit again "
+            "with narrower ones, such as LifeHistory([1] * 36, ...)."
+        )
+    warnings.warn(doubt, GridmoveWarning, stacklevel=3)
+
+
+def maximum_yield(dynamics: AgeDynamics, steps: list[MonthPlan]) -> Yield:
     """Double the fishing until the yield falls, and then close in on its peak."""
-    dynamics, pattern = outputs.prepared(stock, theta), _multipliers(stock, plan.effort, 1).T
-    steps = [s._replace(scale=s.scale * pattern) for s in _base_steps(dynamics, plan, base_years)]
-    settle = _Equilibria(dynamics, steps)
+    settle = Equilibria(dynamics, steps)
     settle(0.0)
     if not (unfished := settle.found[0.0][1]):
         raise ParameterError(
@@ -244,7 +282,7 @@ def maximum_yield(stock: StockLike, theta: Floats, plan: FishingScenario, base_y
     return Yield(msy, best, spawners, float(spawners / unfished), curve.assign(depletion=depletion))
 
 
-def _peak(settle: _Equilibria, low: float, high: float) -> float:
+def _peak(settle: Equilibria, low: float, high: float) -> float:
     """Return the multiplier with the greatest yield, which lies between two that were tried."""
     # The search would be lost on the flat where the stock has collapsed.
     for _ in range(30):

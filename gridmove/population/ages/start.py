@@ -88,6 +88,11 @@ def _habitat(stock: StockLike, effort: Floats) -> Starts:
         spread = spread or 1.0
         starts["oxygen.threshold"] = (mean - spread, spread)
         starts["oxygen.log_width"] = (np.log(spread), 1.0)
+    if habitat.spawning_oxygen:
+        mean, spread = typical(habitat.spawning_oxygen)
+        spread = spread or 1.0
+        starts["spawning.oxygen_threshold"] = (mean - spread, spread)
+        starts["spawning.log_oxygen_width"] = (np.log(spread), 1.0)
     forage = [np.log(typical(name)[0] or 1.0) for name in validation.listed(habitat.forage)]
     for n, level in enumerate(forage):
         starts[f"feeding.log_weight[{n}]"] = (-level - np.log(len(forage)), 1.0)

@@ -24,6 +24,7 @@ FULL = ages.Habitat(
     spawning_peak=5,
     cannibalism=True,
     food_limit=True,
+    spawning_oxygen="o2_deep",
 )
 VALUES = {
     "taxis.habitat": 150.0,
@@ -47,6 +48,8 @@ VALUES = {
     "spawning.log_plankton_half": 0.1,
     "spawning.log_forage_best": 0.2,
     "spawning.log_forage_width": 0.1,
+    "spawning.oxygen_threshold": 2.2,
+    "spawning.log_oxygen_width": -0.6,
     "spawning.day_length": 12.4,
     "recruitment.log_max": 10.5,
     "recruitment.log_slope": 5.0,

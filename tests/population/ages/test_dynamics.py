@@ -137,6 +137,9 @@ def plain_month(stock, p, numbers, t):
     feeding = np.tanh(food)
     spawning = bell(x["sst"], young, narrow) * x["pp"] ** 2
     spawning /= e["spawning.log_plankton_half"] ** 2 + x["pp"] ** 2
+    spawning *= expit(
+        (x["o2_deep"] - p["spawning.oxygen_threshold"]) / e["spawning.log_oxygen_width"]
+    )
     spawning *= bell(
         np.log(x["prey"]), p["spawning.log_forage_best"], e["spawning.log_forage_width"]
     )
