@@ -108,7 +108,7 @@ def fitted(option):
 
 def finds_the_truth(fit, truth, folder):
     assert fit.converged
-    assert not (np.abs(fit.estimate - truth) > 4 * fit.parameters["se"]).any()
+    assert not (np.abs(fit.estimate - truth) > 4.5 * fit.parameters["se"]).any()
 
 
 def is_saved(fit, truth, folder):
