@@ -6,6 +6,7 @@ measured again from both sides.
 """
 
 import numpy as np
+from scipy import linalg
 
 from gridmove._core.types import Floats
 from gridmove.stats.optimise import Descent, Evaluation, Function, attempt, differences
@@ -29,8 +30,11 @@ def forward_hessian(function: Function, exact: Function, at: Descent) -> tuple[F
     errors = np.sqrt((shares * ((raw - raw.T) ** 2 @ shares)).sum(axis=0) / 2)
     errors += (steps * np.abs(np.diag(raw)) / 4) @ shares
     turned, again = np.diag(values), []
-    ridges = (np.abs(values) < _RIDGE) & ((np.diag(raw) > 0.5) @ shares > 0.5)
-    centre = _bottom(exact, at, (raw + raw.T) / 2, size) if ridges.any() else at.x
+    assert at.here.gradient is not None
+    doubt = np.maximum(3 * (np.abs(at.here.gradient) / size**2 * (size > 1)) @ shares, _RIDGE)
+    ridges, centre = (np.abs(values) < doubt) & ((np.diag(raw) > 0.5) @ shares > 0.5), at.x
+    if ridges.any():
+        centre = _bottom(exact, at, (raw + raw.T) / 2, size, doubt[ridges].max())
     for k in np.flatnonzero(ridges | (errors > _TOLERANCE * np.abs(values))):
         way = vectors[:, k] / size
         step = _CENTRAL / np.abs(way).max()
@@ -44,11 +48,11 @@ def forward_hessian(function: Function, exact: Function, at: Descent) -> tuple[F
     return (hessian + hessian.T) / 2, slopes
 
 
-def _bottom(exact: Function, at: Descent, hessian: Floats, size: Floats) -> Floats:
+def _bottom(exact: Function, at: Descent, hessian: Floats, size: Floats, flat: float) -> Floats:
     """Return the nearest point on a valley's floor. On its side, a bend looks like curvature."""
     x, firm = at.x.copy(), size > 1
     firm[list(at.pinned)] = False
-    inverse = np.linalg.pinv(hessian[np.ix_(firm, firm)], _RIDGE, hermitian=True)
+    inverse = linalg.pinvh(hessian[np.ix_(firm, firm)], atol=flat) if firm.any() else np.eye(0)
     for _ in range(2):
         if (here := attempt(exact, x)) is None or here.gradient is None:
             return at.x

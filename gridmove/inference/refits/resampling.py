@@ -69,9 +69,11 @@ def bootstrap(
     where = Where(executor, client, checkpoint, progress)
     records = run(_draw, releases, tasks, where, identity(fit, "bootstrap", seed=seed))
     names = fit.estimate.index
-    return pd.DataFrame(
+    table = pd.DataFrame(
         [row for j, each in enumerate(records) for row in by_parameter(each, names, replicate=j)]
     )
+    table.attrs = fit.estimate.attrs  # the knots that these estimates belong to
+    return table
 
 
 def cross_validate(
