@@ -3,6 +3,9 @@
 The coastline is real. The temperatures, the effort and the tags are all simulated.
 """
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -128,6 +131,18 @@ def simulate_study(
     return Study(ocean, effort, _tags(model, cohorts, fish, random)), model
 
 
+@contextmanager
+def _few_collections() -> Iterator[None]:
+    """Spare the garbage collector most passes over the objects of Numba and Matplotlib."""
+    before = gc.get_threshold()
+    gc.set_threshold(100_000, *before[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
+@_few_collections()
 def run(out: Path | None = None) -> Fit:
     """Simulate the study, fit it, and print the truth beside the estimates."""
     if out is not None:

@@ -48,6 +48,11 @@ def preference(
     -------
     matplotlib.axes.Axes
         Preference is in degrees² per year, or km² per year on a projected grid.
+
+    Examples
+    --------
+    >>> gm.plot.preference(fit).get_xlabel()
+    'sst (°C)'
     """
     terms = preference_terms(canvas.require_fit(fit))
     if fit.model.taxis and not terms:

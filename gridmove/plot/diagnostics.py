@@ -50,6 +50,11 @@ def residuals(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> gm.plot.residuals(fit, "days_at_liberty").get_title()
+    'Residuals of recaptures'
     """
     validation.choice(against, "against", _AGAINST)
     found = residuals_of(source)
@@ -105,6 +110,11 @@ def returns(source: Fit | Residuals, by: str = "time", *, ax: Axes | None = None
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> gm.plot.returns(fit, "fleet").get_title()
+    'Returns by fleet'
     """
     validation.choice(by, "by", ("time", "fleet", "region", "cohort"))
     if not len(table := getattr(residuals_of(source), f"by_{by}")):

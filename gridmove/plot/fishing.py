@@ -52,6 +52,11 @@ def effort(
     -------
     matplotlib.axes.Axes
         The units are the table's.
+
+    Examples
+    --------
+    >>> gm.plot.effort(effort, "OBJ", 2006).get_title()
+    'OBJ, 2006'
     """
     data, fleet, rows = _fleet(source, fleet)
     span = data.first_month, data.last_month

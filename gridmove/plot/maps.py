@@ -66,8 +66,8 @@ def habitat(
 
     Examples
     --------
-    >>> gm.plot.habitat(fit, "2020-03").get_title()
-    'Habitat preference, 2020-03'
+    >>> gm.plot.habitat(fit, 2006).get_title()
+    'Habitat preference, 2006'
     """
     if not require_fit(fit).model.taxis:
         raise InputError("This model has no habitat preference. Fit it with taxis=gm.Spline(...).")

@@ -90,6 +90,11 @@ def fishing_mortality(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> gm.plot.fishing_mortality(fit, "length", months=2006).get_title()
+    'Fishing mortality, 2006'
     """
     by_time = validation.choice(against, "against", ("time", "length")) == "time"
     lengths: Any = drawn_lengths(canvas.require_fit(fit), natural=False)

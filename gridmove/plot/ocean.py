@@ -50,6 +50,11 @@ def field(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> gm.plot.field(fields, "sst", 2006).get_title()
+    'Mean sst, 2006'
     """
     one, values, title = _mean(source, name, months)
     ax = shade(_fields(source).grid, values, ax, with_units(one.name, one.units), **colours)

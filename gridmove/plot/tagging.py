@@ -36,6 +36,11 @@ def tags(source: Fit | Tags, grid: Grid | None = None, *, ax: Axes | None = None
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> gm.plot.tags(tags, grid).get_title()
+    'Releases and recaptures'
     """
     table = _table(source, "tags", Tags)
     ends = [[f"{end}_lon", f"{end}_lat"] for end in ("release", "recapture")]

@@ -26,7 +26,7 @@ from tests.plot.drawn import (
     projected_fit,
     true_fit,
 )
-from tests.studies import study
+from tests.studies import CASES, study
 
 SCRIPT = '"><script>alert(1)</script>'
 
@@ -128,6 +128,14 @@ def test_the_report_on_real_skipjack_warns_of_its_misfit(quick, tmp_path, shared
     assert "3,296 recaptures of 84,047" in text and "61,872|Left out|released outside" in text
     assert "gm.Schooling()" in text[: text.index("checks passed")] and "gm.Behaviours(2)" in text
     assert "more variance than chance allows" in text and "Failed: fish at the grid's edge" in text
+
+
+def test_an_age_structured_fit_has_a_report_of_its_own(quick, tmp_path):
+    fit = gm.population.load_age_fit(CASES.parent / "inference" / "formats" / "age-fit-1.nc")
+    found = written(fit, tmp_path)
+    assert "Age-structured population" in found.text and "checks passed" in found.text
+    assert "could not be drawn" not in found.text and len(found.images) >= 4
+    assert all(name in found.text for name in fit.estimate.index)
 
 
 def test_any_type_can_register_a_section_whose_text_is_escaped():

@@ -26,7 +26,9 @@ _MOST_TRACK_PULL = 2.0  # in standard errors. A track holds many fixes.
 def run_checks(fit: FitLike) -> pd.DataFrame:
     """Return, by check, whether it `passed`, a `message`, and if it did not, a `remedy`.
 
-    A check that cannot be made has not passed, and its message says why.
+    A check that cannot be made has not passed, and its message says why. The distortion of
+    `cell_size` is (P/2) coth(P/2) - 1, or P/2 for the upwind scheme, where P is drift times cell
+    size over D. `influence` is the first Newton step of a fit without that fish.
     """
     checker, returns = _Checker(fit), ReturnChecks(fit)
     checks = verdicts.optimum_checks(fit) | {

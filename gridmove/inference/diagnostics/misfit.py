@@ -17,7 +17,6 @@ from gridmove.likelihood.grid.plan import totals
 from gridmove.likelihood.observations.audit import BEFORE_RELEASE, NO_EFFORT
 from gridmove.likelihood.observations.coverage import day_label
 from gridmove.likelihood.observations.sorted_tags import SortedTags
-from gridmove.model.model import Model
 
 # Many tags make any trifle significant, so a misfit must also be large enough to matter.
 MOST_P, MOST_DISPERSION = 0.001, 2.0
@@ -28,14 +27,14 @@ _MOST_ROBUST = 2.0  # a robust standard error over the plain one
 _FEWEST_RELEASES = 20  # for that ratio to be more than noise
 
 
-def remedies(model: Model) -> str:
+def remedies(fit: FitLike) -> str:
     """Say what to do about fish that are more alike, or less, than the model has them."""
-    options = ["schooling=gm.Schooling() for fish of one release that come back in lumps"] * (
-        model.schooling is None
-    )
-    options += ["diffusion=gm.Behaviours(2) for residents beside roamers"] * (
-        model.n_behaviours == 1
-    )
+    options = []
+    if fit.model.schooling is None and fit.tags is not None:
+        options.append("schooling=gm.Schooling() for fish of one release that come back in lumps")
+    if fit.model.behaviours is None:
+        engine = ", with engine='grid'" * (fit.settings.get("engine") == "kalman")
+        options.append(f"diffusion=gm.Behaviours(2) for residents beside roamers{engine}")
     if not options:
         return "Use the robust intervals, and look for a pattern in gm.residuals(fit).by_release."
     return f"Use the robust intervals, and do not trust AIC. Add {', and '.join(options)}."
@@ -176,7 +175,7 @@ class ReturnChecks:
             failed |= ratio > _MOST_ROBUST
             findings.append(f"The robust standard error of D is {ratio:.1f} times the plain one.")
         message = " ".join(findings) or "There are too few releases to judge their scatter."
-        return Verdict(message, remedies(self.fit.model) * bool(failed))
+        return Verdict(message, remedies(self.fit) * bool(failed))
 
     @property
     def _releases(self) -> int:

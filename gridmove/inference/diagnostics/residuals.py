@@ -127,6 +127,15 @@ def residuals(fit: Fit, *, seed: int | None = 0, regions: Any = None) -> Residua
     Residuals
         Tidy tables.
 
+    Notes
+    -----
+    Quantile residuals are cut at ±7.94. Each axis is judged alone, so a fish's `z_lon` and `z_lat`
+    can be correlated. On a grid round the globe, longitude is cut opposite the release or last fix.
+    A date range over several months, or a fish with candidates, is shared out in `observed` as the
+    fit predicts, which favours the model. With an error of position, `by_region` counts the
+    reported cell against the true one expected. With ``conditional=True``, `expected` is given each
+    cohort's number of returns, so `by_cohort` is empty.
+
     Examples
     --------
     >>> gm.residuals(fit).by_fleet["fleet"].tolist()

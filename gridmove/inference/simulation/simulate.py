@@ -75,7 +75,9 @@ def simulate(
     Returns
     -------
     Simulation
-        `.tags` and `.tracks`. Fish are followed to their horizon.
+        `.tags` has a row for each reported recapture, and one for each release's other fish.
+        `.tracks` has a row for each fix, and its first and last are exact. Fish are followed to
+        their horizon.
 
     Examples
     --------

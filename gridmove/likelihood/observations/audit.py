@@ -20,6 +20,9 @@ class Audit:
     counts : dict
         Fish `released` on the grid, their `cohorts`, and those `recovered`, which are `early`,
         `censored`, `excluded` or `used`. With tracks, also the `tracks` and `fixes` used.
+        The Kalman engine adds its `mean_paths`, the `stranded_paths` that ran onto land or off the
+        grid, the `stranded_tracks` among those, the `stranded_recaptures` made after that, and with
+        networks their `network_error_percent`.
     table : pandas.DataFrame
         A row for each row of tags: its `row` in the file, `tag_id`, `count`, `status`, `reason`,
         a `note` of anything changed, its cells, and how far each position was moved, in km.

@@ -48,9 +48,17 @@ def report(
     title : str, optional
         The page's heading.
 
+    Notes
+    -----
+    It calls a residual a misfit if its Kolmogorov-Smirnov distance is over 0.05, and returns
+    overdispersed if their mean squared Pearson residual is over 2 in groups that expect 5 or more.
+    Both need p under 0.001. It advises the robust intervals if they are typically over 1.5 times as
+    wide, and claims a preference only if a Wald test of the whole spline has p under 0.05. A
+    picture that the fit cannot give is replaced by the reason.
+
     Examples
     --------
-    >>> gm.report(fit, "report.html", title="Skipjack, base case")
+    >>> gm.report(fit, "report.html", title="Skipjack, base case")  # doctest: +SKIP
     """
     if not isinstance(fit, AnyFit):
         require_fit(fit)
@@ -125,7 +133,7 @@ def _in_short(fit: Fit, failed: list[str], misfits: list[str], robust: bool) -> 
     else:
         blocks.append("The fit converged, and passed every check.")
     if not fit.checks.loc["dispersion", "passed"] or any("variance" in x for x in misfits):
-        misfits = [*misfits, remedies(model)]
+        misfits = [*misfits, remedies(fit)]
     if misfits:
         blocks.append(Caution(f"The model does not match the data well. {' '.join(misfits)}"))
     caption = "The plain interval takes every fish as independent."

@@ -11,13 +11,15 @@ All text is plain. The page escapes it.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import singledispatch
+from functools import partial, singledispatch
 from typing import TypeAlias
 
 import pandas as pd
 
 from gridmove.errors import InputError
 from gridmove.inference.any_fit import AnyFit
+from gridmove.inference.season_names import with_months
+from gridmove.model.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -63,14 +65,20 @@ class Section:
     blocks: Sequence[Block]
 
 
-def estimates_blocks(fit: AnyFit) -> list[Block]:
-    """Return what opens the section of any kind of fit: its checks, and then its estimates."""
-    checks = fit.checks
+def estimates_blocks(fit: AnyFit, model: Structure | None = None) -> list[Block]:
+    """Return what opens the section of any kind of fit: its checks, and then its estimates.
+
+    A `model` gives the months of its seasons.
+    """
+    checks, table = fit.checks, fit.parameters
+    if model is not None:
+        table = table.rename(partial(with_months, model))
+        checks = checks.assign(message=checks["message"].map(partial(with_months, model)))
     failed = checks[~checks["passed"]]
     return [
         f"{fit.message} {len(checks) - len(failed)} of {len(checks)} checks passed.",
         *(Caution(f"Failed: {row.message} Remedy: {row.remedy}") for row in failed.itertuples()),
-        ReportTable(fit.parameters.reset_index(), "Estimates, with 95% intervals."),
+        ReportTable(table.reset_index(), "Estimates, with 95% intervals."),
     ]
 
 
