@@ -16,6 +16,7 @@ from gridmove.stats.scaled import Scaled
 _TETHER = 0.25  # the precision of a pull towards the start, so that nothing runs to a bound
 _CLOSE = 0.3  # a squared distance in standard errors: less than the cells' size will change
 _MOST_STEPS = 60
+_WELL_GUIDED = 6  # parameters for each step, at which a new Hessian costs more than it saves
 
 
 class Guide(NamedTuple):
@@ -54,7 +55,9 @@ def coarse_guide(
         else:
             function = _tethered(function)
             at = descend(function, begin(function, x, model), _CLOSE, most_steps=_MOST_STEPS)
-            x, hessian = at.x, curvature(function, at.x, at.here, central=False)[0]
+            x, hessian = at.x, at.model
+            if model is None or at.steps > len(x) / _WELL_GUIDED:
+                hessian = curvature(function, at.x, at.here, central=False)[0]
     except ParameterError:
         return None
     return Guide(run.parameters(x), run.outer(hessian), penalties.named() if move else strengths)

@@ -40,7 +40,7 @@ _FINISHED = 1e-5
 _BESIDE_BOUNDS = 0.1  # between the Hessian and the estimates, where some parameters rest
 _SHORT = 4e-3  # a step that changes no curvature by 1%
 _FEW = 12  # parameters. With more, a Hessian measured too soon costs more than the steps saved.
-_FAR = 0.5  # from the point that a rough function was made for
+_FAR = 1.5  # from the point that a rough function was made for. `finish` shows any bias.
 
 
 class Target(NamedTuple):
