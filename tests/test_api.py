@@ -14,6 +14,11 @@ RELEASED = json.loads((Path(__file__).parent / "api" / "released.json").read_tex
 # Defaults that changed because the old ones gave wrong results. Each old value keeps its meaning.
 CORRECTED = {
     "gridmove.population.assign_origin": ["ratio=None"],
+    "gridmove.population.baranov": ["robust=None"],
+    "gridmove.population.petersen": [
+        f"{name}=None" for name in ("family", "time", "space", "space_time", "robust")
+    ],
+    "gridmove.population.smooth_biomass": ["robust=None"],
     "gridmove.population.validate_origin": ["ratio=None"],
 }
 
