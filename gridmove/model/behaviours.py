@@ -35,7 +35,9 @@ def levels(model: Structure, use: Use) -> list[str]:
     """Return the parameters that together raise a term's predictor everywhere."""
     if use.predictor == "diffusion":
         return ["log_diffusion"]
-    if use.predictor not in ("catchability", "mortality", "density"):
+    if use.predictor == "density":
+        return [use.prefix]
+    if use.predictor not in ("catchability", "mortality"):
         return []
     assert model.mortality is not None
     form, names = model.mortality.curves[0 if use.fleet is None else 1 + use.fleet]
