@@ -4,8 +4,9 @@ The coastline is real. The temperatures, the effort and the tags are all simulat
 """
 
 import gc
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -158,7 +159,9 @@ def run(out: Path | None = None) -> Fit:
         if out is not None:
             _spare_own_files(out, texts, study.ocean)
         result = fit(model, tags)
-        print(result.summary())
+        with nullcontext(bytes) if out is None else forks.aside(partial(_saved, result)) as saved:
+            print(result.summary(), flush=True)
+            contents = texts | {"fit.nc": saved()}
     table = result.parameters
     table.insert(0, "truth", pd.Series(TRUTH))
     table["errors off"] = (table["estimate"] - table["truth"]) / table["se"]
@@ -167,7 +170,7 @@ def run(out: Path | None = None) -> Fit:
     print(shown.to_string(float_format="{:.2f}".format))
     if out is not None:
         inputs: dict[str, output.Writer] = {
-            name: partial(Path.write_bytes, data=content) for name, content in texts.items()
+            name: partial(Path.write_bytes, data=content) for name, content in contents.items()
         }
         inputs["ocean.nc"] = partial(study.ocean.to_netcdf, engine="netcdf4")
         output.write_results(
@@ -182,6 +185,12 @@ def run(out: Path | None = None) -> Fit:
 def _inputs(out: Path | None) -> tuple[Study, Model, Tags, dict[str, bytes]]:
     study, model = simulate_study()
     return study, model, read_tags(study.tags), {} if out is None else _texts(study)
+
+
+def _saved(result: Fit) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(path := Path(folder, "fit.nc"))
+        return path.read_bytes()
 
 
 def _miniature() -> tuple[Model, Tags, Floats]:

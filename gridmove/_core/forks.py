@@ -16,7 +16,8 @@ from functools import partial
 from typing import NoReturn, TypeVar
 
 _MOST_PROCESSES = 4
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def processes() -> int:

@@ -59,6 +59,6 @@ def _restore(groups: dict[str, xr.Dataset]) -> dict[str, Any]:
     }
     if groups[""].attrs["format_version"] == 1:
         undetermined = parts["estimate"].index[np.isnan(np.diag(parts["covariance"]))]
-        inputs = (parts[name] for name in ("model", "tags", "settings"))
-        parts["audit"] = version_1_audit(parts["audit"], *inputs, undetermined=list(undetermined))
+        inputs = parts["model"], parts["tags"], parts["settings"]
+        parts["audit"] = version_1_audit(parts["audit"], *inputs, list(undetermined))
     return parts

@@ -86,7 +86,8 @@ def points(ax: Axes, labels: Sequence[str], values: Floats) -> None:
     doubts = np.where(np.isnan(upper), "\n(undetermined)", "")
     ax.set_xticks(x, [literal(name) + doubt for name, doubt in zip(labels, doubts, strict=True)])
     if sum(map(len, labels)) > 48:  # they would run into each other
-        ax.set_xticks(x, ax.get_xticklabels(), rotation=30, ha="right", size="small")
+        for label in ax.get_xticklabels():
+            label.set(rotation=30, ha="right", size="small")
     ax.set_xlim(-0.5, len(x) - 0.5)
 
 

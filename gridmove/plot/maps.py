@@ -218,7 +218,7 @@ class _Means:
         if validation.whole(behaviour, "behaviour", 0) >= model.n_behaviours:
             raise InputError(f"behaviour is {behaviour}. Give one below {model.n_behaviours}.")
         chosen = chosen_months(fit, None) if months is None else listed_months(months)
-        layers = np.concatenate([line.between(month_start(m), month_end(m)) for m in chosen])
+        layers = np.concatenate([*map(line.between, month_start(chosen), month_end(chosen))])
         if not line.monthly:  # inputs may start or end within a month
             for _, start, end in model.time_spans:
                 within = (line.start(layers) >= start) & (line.end(layers) <= end)

@@ -31,7 +31,8 @@ def run_checks(fit: FitLike) -> pd.DataFrame:
     size over D. `influence` is the first Newton step of a fit without that fish.
     """
     checker, returns = _Checker(fit), ReturnChecks(fit)
-    checks = verdicts.optimum_checks(fit) | {
+    checks = verdicts.optimum_checks(fit)
+    checks |= {
         "bounds": checker.bounds,
         "confounding": checker.confounding,
         "cell_size": checker.cell_size,

@@ -123,7 +123,7 @@ def _unfished(
     for block, items, place in _blocks(layers, len(effort.fleets) * model.grid.n_cells):
         own = j[items]
         logged = effort.rates(np.arange(len(effort.fleets)), timeline.middle(block)) > 0
-        logged = np.vstack([logged, logged.any(axis=0)[None]])
+        logged = np.vstack([logged, logged.max(axis=0, keepdims=True)])
         fished[own[logged[by[own], place, cell[own]]]] = True
     return ~fished
 

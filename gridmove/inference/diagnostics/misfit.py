@@ -179,5 +179,7 @@ class ReturnChecks:
 
     @property
     def _releases(self) -> int:
-        used = self.tags.release[self.tags.rows("used")] if self.fit.tags is not None else []
+        used = (
+            self.tags.release[self.tags.rows("used")] if self.fit.tags is not None else np.empty(0)
+        )
         return len(np.unique(used)) + self.fit.audit.counts.get("tracks", 0)

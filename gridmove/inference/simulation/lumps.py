@@ -95,9 +95,9 @@ def _numbers(chances: ReturnChances, at_large: Ints, lumps: Lumpiness, random: G
         missed[own] += (fish[c] - returned[c]) * odds[c]
     numbers, rows = np.zeros_like(at_large), rows[np.argsort(cohorts.of_row[rows], kind="stable")]
     of_cohort = np.split(rows, np.cumsum(np.bincount(cohorts.of_row[rows]))[:-1])
-    for c in np.flatnonzero(returned):
-        own = of_cohort[c]
-        numbers[own] = random.multivariate_hypergeometric(at_large[own], returned[c])
+    for own, n in zip(of_cohort, returned.tolist(), strict=False):
+        if n:
+            numbers[own] = random.multivariate_hypergeometric(at_large[own], n)
     return numbers
 
 

@@ -41,7 +41,8 @@ class LayerTables:
         # Log D and advection are linear in the parameters, the last of which is always 0.
         self._linear = np.zeros((2, size, n))
         self._linear[0, model.names.index("log_diffusion")] = 1
-        sets, cubic, mapped = [], [], []
+        sets: list[Floats] = []
+        cubic, mapped = [], []
         for use in model.movement_uses:
             term, places = use.term, group_places(model, use)
             group, even = (
@@ -86,7 +87,8 @@ class LayerTables:
         """Return zeros, with a set of cubics for each layer and spline in turn."""
         n = len(self.cubic)
         cubics = (self.cubic.size, *self._cubics.shape[2:])
-        return LayerValues(*map(np.zeros, (cubics, n, (n, 2), n, self._maps_shape)))
+        shapes = [cubics, (n,), (n, 2), (n,), self._maps_shape]
+        return LayerValues(*(np.zeros(shape) for shape in shapes))
 
     def adjoint(self, d: LayerValues) -> Floats:
         """Return the gradient by the parameters. That of `stretch` is by its log."""
