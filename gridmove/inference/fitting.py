@@ -56,6 +56,24 @@ def fit(
         Even if it has not converged or a parameter is undetermined. Either gives a warning, as do
         starts that disagree and intervals that lean on a parameter at its bound.
 
+    Raises
+    ------
+    InputError, MemoryError
+        As in `Objective`.
+    ParameterError
+        If the rates at the start values are negative, or too high to propagate.
+
+    Notes
+    -----
+    The search is quasi-Newton, and the covariance is the inverse of the Hessian, from differences
+    of the gradient. A large model is first fitted on coarser cells, unless all start values are
+    given. Its search and Hessian then use series that are cut sooner, and its last step does not.
+
+    References
+    ----------
+    Wood and Fasiolo (2017), A generalized Fellner-Schall method for smoothing parameter
+    optimization.
+
     Examples
     --------
     >>> import gridmove as gm

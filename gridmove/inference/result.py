@@ -49,7 +49,7 @@ class Fit(FitLike):
     converged : bool
         Whether the minimum was reached. `message` says more.
     evaluations : int
-        How often the likelihood was evaluated.
+        How often the likelihood was evaluated on the model's own cells.
     details : Details
         The record of the search: its starts, parameters at bounds, and penalised terms.
     """

@@ -117,6 +117,11 @@ def cross_check(
     -------
     CrossCheck
         The estimates, the preference curves, each cohort's distance, and the findings.
+
+    Examples
+    --------
+    >>> gm.cross_check(fit, estimates=fit.estimate).agree
+    True
     """
     grid = None
     if isinstance(model, Fit):

@@ -56,6 +56,12 @@ def compare(
     ------
     InputError
         If the likelihoods are not of the same outcomes, as with other cells or mixing windows.
+
+    Examples
+    --------
+    >>> held = gm.fit(model, tags, start=fit.estimate, fixed={"log_M": -2})
+    >>> list(gm.compare({"held": held, "free": fit})["model"])
+    ['free', 'held']
     """
     if not isinstance(models, Mapping | list | tuple) or not models:
         raise InputError("Give models or fits by name, as in {'plain': fit, 'taxis': model}.")

@@ -57,6 +57,12 @@ def profile(
         A row for each `parameter` and `value`, the estimate among them: the `rise` in negative
         log-likelihood, then `nll`, `converged` and `message`. `lower` and `upper` are the ends of
         that parameter's 95% profile interval, or NaN where the values do not reach them.
+
+    Examples
+    --------
+    >>> table = gm.profile(fit, "log_M")
+    >>> bool(table["lower"][0] < fit.estimate["log_M"] < table["upper"][0])
+    True
     """
     if not isinstance(fit, AnyFit):
         raise InputError(f"Give a fit, such as gm.fit returns, not a {type(fit).__name__}.")

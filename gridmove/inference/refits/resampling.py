@@ -62,6 +62,15 @@ def bootstrap(
     pandas.DataFrame
         A row for each `replicate` and `parameter`: `estimate`, `se`, `nll`, `converged` and
         `message`. A replicate that failed has NaN, and its message says why.
+
+    Examples
+    --------
+    >>> gm.bootstrap(fit, 2)["replicate"].unique().tolist()
+    [0, 1]
+
+    References
+    ----------
+    Efron and Tibshirani (1993), An introduction to the bootstrap.
     """
     seed, count = validation.whole(seed, "seed", 0), validation.whole(replicates, "replicates", 1)
     releases = _Releases(checked_fit(fit))
@@ -104,7 +113,13 @@ def cross_validate(
     pandas.DataFrame
         A row for each `fold`: its number of `releases`, their negative log-likelihood
         `held_out_nll`, and the refit's `nll`, `converged` and `message`. Of two fits that
-        `compare` accepts, that with the lower sum of `held_out_nll` predicts better.
+        `compare` accepts, that with the lower sum of `held_out_nll` predicts better. Held-out
+        releases are scored with the whole study's share of excluded tags.
+
+    Examples
+    --------
+    >>> len(gm.cross_validate(fit, folds=2)["held_out_nll"])
+    2
     """
     seed, folds = validation.whole(seed, "seed", 0), validation.whole(folds, "folds", 2)
     releases = _Releases(checked_fit(fit))

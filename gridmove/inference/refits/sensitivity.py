@@ -73,6 +73,11 @@ def sensitivity(
         "base": `estimate`, `se`, `nll`, `converged`, `message`, and the `shift` from the base in
         its standard errors. That is NaN for taxis at other knots and for a surface on other cells,
         whose parameters mean something else.
+
+    Examples
+    --------
+    >>> gm.sensitivity(fit, mixing_days=[30])["setting"].unique().tolist()
+    ['base', 'mixing_days']
     """
     model, tasks = checked_fit(fit).model, {}
     lists = {"mixing_days": mixing_days, "step": step, "knots": knots, "tag_loss": tag_loss}
