@@ -52,9 +52,9 @@ nav:
       - Build a model: [terms.md, mortality.md, reporting.md, schooling.md, behaviours.md, own-term.md]
       - Fit it: [fitting.md, saving.md, command-line.md, cluster.md, gpu.md]
       - Check it: [diagnostics.md, refits.md, cross-check.md, simulation.md]
-      - Use it: [results.md, forecasts.md, plots.md]
-      - Estimate populations: [biomass.md, origin.md, age-structured.md, surplus-production.md, mesh.md]
-      - Case studies: [case-skipjack.md, case-production.md]
+      - Use it: [results.md, assessment.md, forecasts.md, plots.md]
+      - Estimate populations: [abundance.md, petersen.md, origin.md, age-structured.md, surplus-production.md, mesh.md]
+      - Case studies: [case-skipjack.md, case-yellowfin.md, case-bluefin.md, case-abundance.md, case-production.md]
   - The model:
       - model.md
       - likelihood.md

@@ -14,7 +14,7 @@ from gridmove.data.fields.field import Field
 from gridmove.errors import InputError
 from gridmove.model.terms.base import Sample, Term, joint_numbers
 from gridmove.model.terms.covariates import Covariates
-from gridmove.model.terms.groups import Grouping, Seasons, checked_by, grouping_of  # noqa: F401
+from gridmove.model.terms.groups import Grouping, checked_by, grouping_of
 
 _MOST_KNOTS = 200
 _PENALISED_KNOTS = 10

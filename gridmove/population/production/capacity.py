@@ -14,7 +14,7 @@ from gridmove.model.model import Model
 from gridmove.model.terms.base import Term, checked_basis
 from gridmove.model.terms.groups import Behaviours
 from gridmove.model.terms.uses import Use
-from gridmove.population.production.places import OnGrid
+from gridmove.population.production.places import GridPlaces
 from gridmove.population.support import refuse_unsupported
 from gridmove.stats.problem import Penalty
 
@@ -30,7 +30,7 @@ class Capacity:
     penalties: list[Penalty] = field(default_factory=list)  # their places count from its first name
 
     @classmethod
-    def given(cls, density: Any, places: OnGrid, steps: int) -> Self:
+    def given(cls, density: Any, places: GridPlaces, steps: int) -> Self:
         """Take the relative capacity per unit of area in each sea cell, or None if it is even."""
         n = places.grid.n_cells
         density = np.ones(n) if density is None else np.asarray(density)
@@ -44,7 +44,7 @@ class Capacity:
         return cls(base, np.empty((0, steps, len(base))))
 
     @classmethod
-    def of_terms(cls, holder: Model, places: OnGrid, months: Ints, step: int) -> Self:
+    def of_terms(cls, holder: Model, places: GridPlaces, months: Ints, step: int) -> Self:
         """Take the terms of a model from `holder_of`, averaged over each step's months."""
         size = 8.0 * len(holder.names) * len(months) * holder.grid.n_cells
         require_memory(2 * size, "The terms of capacity", "Use fewer terms, cells or months.")

@@ -17,7 +17,7 @@ from gridmove.data.logbooks.effort import Effort
 from gridmove.errors import InputError
 from gridmove.inference.result import Fit
 from gridmove.model.model import Model
-from gridmove.population.production.places import OnGrid
+from gridmove.population.production.places import GridPlaces
 
 
 def tag_model(movement: Any) -> tuple[Model, pd.Series, Fit | None]:
@@ -85,7 +85,7 @@ def chosen_effort(
 
 
 def placed_effort(
-    effort: Effort, places: OnGrid, months: Ints, step: int
+    effort: Effort, places: GridPlaces, months: Ints, step: int
 ) -> tuple[tuple[str, ...], pd.DataFrame]:
     """Return the fleets, and the rows of effort with each one's fleet number, step and place."""
     table, (first, last) = effort.table, months[[0, -1]]

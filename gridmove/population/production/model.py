@@ -30,7 +30,7 @@ from gridmove.population.production import equilibrium, fishery, process
 from gridmove.population.production.capacity import Capacity, holder_of
 from gridmove.population.production.dynamics import ProductionRates, ProductionSetting
 from gridmove.population.production.growth import GROWTH
-from gridmove.population.production.places import OnGrid, OnMesh
+from gridmove.population.production.places import GridPlaces, MeshPlaces
 from gridmove.population.production.transport import Step
 from gridmove.population.support import refuse_unsupported
 from gridmove.propagation.multiply import expm_multiply
@@ -128,7 +128,7 @@ class SurplusProduction:
     _model: Model
     _params: pd.Series
     _length: float | None
-    _places: OnGrid
+    _places: GridPlaces
     _effort: Effort
     _pooled: dict[str, str]  # the fleet that takes over each pooled one
     _months: Ints
@@ -167,7 +167,9 @@ class SurplusProduction:
             raise InputError(
                 "anisotropy= needs mesh=. On the grid, use gm.Anisotropy in the model."
             )
-        self._places = OnGrid(self.grid) if mesh is None else OnMesh(self.grid, mesh, anisotropy)
+        self._places = (
+            GridPlaces(self.grid) if mesh is None else MeshPlaces(self.grid, mesh, anisotropy)
+        )
         self._effort, self._pooled = fishery.chosen_effort(self._model, effort, catchability)
         holder = holder_of(capacity, self._model)
         models = [self._model, holder] if holder else [self._model]

@@ -23,7 +23,7 @@ from gridmove.stats.gmrf.matern import Matern
 _NORTH_SOUTH = "log_diffusion.north_south"
 
 
-class OnGrid:
+class GridPlaces:
     """The sea cells of a grid."""
 
     def __init__(self, grid: Grid) -> None:
@@ -68,7 +68,7 @@ class OnGrid:
         return self.grid.coords()
 
 
-class OnMesh(OnGrid):
+class MeshPlaces(GridPlaces):
     """The nodes of a mesh in a grid's coordinates."""
 
     def __init__(self, grid: Grid, mesh: Mesh, anisotropy: Any) -> None:
