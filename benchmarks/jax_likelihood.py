@@ -44,7 +44,8 @@ class JaxLikelihood:
         }
         chains, slots = Chains(objective), grid.rows * self._nx + grid.columns
         months = np.unique([leg.month for chain in chains.chains for leg in chain])
-        rates = {m: -model.generator(params, m).diagonal().min() for m in months.tolist()}
+        labels = dict(zip(months.tolist(), map(str, month_labels(months)), strict=True))
+        rates = {m: -model.generator(params, x).diagonal().min() for m, x in labels.items()}
         legs, self._lengths = chains.pack(jax.device_count(), slots, rates.__getitem__)
         legs["month"] = np.searchsorted(months, legs["month"])
         self._rho = chains.rho

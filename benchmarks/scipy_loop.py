@@ -4,7 +4,13 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
-from gridmove._core.calendar import DAYS_PER_YEAR, month_ending, month_holding, month_start
+from gridmove._core.calendar import (
+    DAYS_PER_YEAR,
+    month_ending,
+    month_holding,
+    month_labels,
+    month_start,
+)
 
 
 class SciPyLoop:
@@ -25,7 +31,9 @@ class SciPyLoop:
             steps = []
             for month in range(month_holding(time), month_ending(end) + 1):
                 if month not in generators:
-                    generators[month] = model.generator(params, month)[:n, :n].T.tocsr()
+                    generators[month] = model.generator(params, str(month_labels(month)))[
+                        :n, :n
+                    ].T.tocsr()
                 days = min(month_start(month + 1), end) - max(month_start(month), time)
                 if (month, days) not in whole:
                     whole[month, days] = generators[month] * (days / DAYS_PER_YEAR)

@@ -47,6 +47,18 @@ def expm_multiply(
     -------
     numpy.ndarray
         Of the same shape as `p`.
+
+    References
+    ----------
+    Moler and Van Loan (2003), Nineteen dubious ways to compute the exponential of a matrix,
+    twenty-five years later.
+
+    Examples
+    --------
+    Half of the fish are left after log 2 years at a death rate of 1.
+
+    >>> gm.expm_multiply([[-1.0, 1.0], [0.0, 0.0]], [1.0, 0.0], t=np.log(2)).round(6)
+    array([0.5, 0.5])
     """
     if method not in METHODS:
         raise InputError(f"method is {method!r}. Choose from {', '.join(map(repr, METHODS))}.")

@@ -10,11 +10,11 @@ import gridmove as gm
 from tests.manual.blocks import ROOT
 
 MAIN = """Grid.from_bounds read_fields read_tags read_tracks read_effort read_catch Model Mortality
-Mortality.from_catch Term Spline Surface Regions Behaviours Schooling fit load_fit residuals simulate
-report compare cross_validate profile bootstrap sensitivity cross_check locate_fish expm_multiply
-Fit.predict Fit.movement forecast.release population.abundance population.petersen
-population.smooth_biomass population.regional_tables population.assign_origin population.AgeModel
-population.SurplusProduction"""
+Mortality.from_catch Term Spline Surface Regions Behaviours Schooling fit load_fit residuals
+simulate report compare cross_validate profile bootstrap sensitivity cross_check locate_fish
+expm_multiply Fit.predict Fit.movement forecast.release population.abundance
+population.petersen population.smooth_biomass population.regional_tables
+population.assign_origin population.AgeModel population.SurplusProduction"""
 
 
 def test_every_exported_name_is_on_a_page():

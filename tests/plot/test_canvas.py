@@ -11,7 +11,7 @@ plot = gm.plot
 MISTAKES = [
     (lambda: plot.habitat(model()), "what gm.fit or gm.load_fit returns"),
     (lambda: plot.habitat(projected_fit()), "no habitat preference"),
-    (lambda: plot.habitat(true_fit(), 3), "the only numbers read are years"),
+    (lambda: plot.habitat(true_fit(), 3), "neither a year nor a date"),
     (lambda: plot.habitat(true_fit(), ax=[1, 2]), "Give one matplotlib Axes"),
     (lambda: plot.preference(true_fit(), "salt"), "'sst'"),
     (lambda: plot.drift(projected_fit(), part="taxis"), "no such drift"),

@@ -73,8 +73,8 @@ def test_m_is_drawn_through_the_seasons():
 def test_a_year_is_a_year_in_plots_of_mortality():
     with pytest.raises(gm.InputError, match="2006"):
         gm.plot.fishing_mortality(rich_fit(), months=2006)
-    with pytest.raises(gm.InputError, match="the only numbers read are years"):
-        gm.plot.fishing_mortality(rich_fit(), months=605)
+    with pytest.raises(gm.InputError, match="neither a year nor a date"):
+        gm.plot.fishing_mortality(rich_fit(), months=6)
 
 
 def test_each_behaviour_has_its_own_rates(tmp_path):

@@ -1,21 +1,25 @@
 """The one rule by which a call reads a time: a date covers the period that it names.
 
 ``2006`` and ``"2006"`` are that year, ``"2006-Q1"`` a quarter, ``"2006-03"`` a month and
-``"2006-03-14"`` a day. No other number is a date.
+``"2006-03-14"`` a day. A smaller whole number is a month as the readers return it, counted from
+1970-01, and gives a warning.
 """
 
-from numbers import Real
+import warnings
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from gridmove._core.calendar import days, month_ending, month_holding
+from gridmove._core.calendar import days, month_ending, month_holding, month_labels
 from gridmove._core.types import Floats, Ints
 from gridmove.data.dates.parser import DateStyle, Precision, parse_dates
-from gridmove.errors import InputError
+from gridmove.errors import GridmoveWarning, InputError
 
 _FORMS = "Give a year such as 2020, a month such as '2020-03', or a day such as '2020-03-14'."
 _LONGEST_MONTH = 31
+_YEARS, _MONTHS = range(1000, 10_000), range(-1000, 1000)
+_OF_A_YEAR = range(1, 13)  # more likely to mean March than April 1970
 
 
 def read_periods(given: Any, name: str) -> tuple[Floats, Floats]:
@@ -84,6 +88,13 @@ def _as_date(value: Any, name: str) -> Any:
         return str(value)  # pandas would forget the unit
     if not isinstance(value, Real):
         return value
-    if value not in range(1000, 10_000):
-        raise InputError(f"{name} has {value}, and the only numbers read are years. {_FORMS}")
-    return str(round(value))
+    if value in _YEARS:
+        return str(round(value))
+    if not (isinstance(value, Integral) and value in _MONTHS) or value in _OF_A_YEAR:
+        raise InputError(f"{name} has {value}, which is neither a year nor a date. {_FORMS}")
+    warnings.warn(
+        f"{name} has a number that is no year, so it is read as months since 1970-01. {_FORMS}",
+        GridmoveWarning,
+        stacklevel=2,
+    )
+    return str(month_labels(int(value)))

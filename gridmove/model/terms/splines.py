@@ -120,7 +120,8 @@ class Spline(Term):
         bend = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")(knots, 2)
         middle, width = (bend[1:] + bend[:-1]) / 2, np.diff(knots)[:, None]
         # Simpson's rule, which is exact here. The straight part's share lets it shrink to nothing.
-        matrix = sum(w * x.T @ (x * width) for w, x in ((1, bend[1:]), (4, middle), (1, bend[:-1])))
+        points = (1, bend[1:]), (4, middle), (1, bend[:-1])
+        matrix = np.sum([w * x.T @ (x * width) for w, x in points], axis=0)
         matrix[-1, -1] += 6
         return matrix / 60
 

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridmove._core import validation
-from gridmove._core.calendar import month_ending, month_holding
+from gridmove._core.calendar import month_ending, month_holding, month_labels
 from gridmove._core.types import Ints
 from gridmove.data.dates.parser import month_label
 from gridmove.errors import InputError
@@ -109,7 +109,7 @@ class AgeModel:
         self._check_habitat(self.classes)
         if len(self.months) < 12:
             spans = [
-                f"{what} runs {month_label(month_holding(a))} to {month_label(month_ending(b))}"
+                f"{what} runs {month_labels(month_holding(a))} to {month_labels(month_ending(b))}"
                 for what, a, b in self.time_spans
             ]
             raise InputError(
@@ -190,7 +190,7 @@ class AgeModel:
     def months(self) -> Ints:
         """The months that it runs over, counted from 1970-01."""
         _, starts, ends = zip(*self.time_spans, strict=True)
-        return np.arange(month_holding(max(starts)), month_ending(min(ends)) + 1)
+        return np.arange(int(month_holding(max(starts))), int(month_ending(min(ends))) + 1)
 
     @property
     def spin_up_length(self) -> int:

@@ -36,7 +36,7 @@ def tag_model(movement: Any) -> tuple[Model, pd.Series, Fit | None]:
 def chosen_months(models: list[Model], effort: Effort, months: Any) -> Ints:
     """Return the months asked for, or all that the effort and the models' fields share."""
     fields = [model.field(name) for model in models for name in model.field_names]
-    spans = [x.span for x in (effort, *fields) if x.span is not None]
+    spans = [span for span in (effort.span, *(x.span for x in fields)) if span is not None]
     starts, ends = zip(*spans, strict=True)
     first, last = int(month_holding(max(starts))), int(month_ending(min(ends)))
     if first > last:

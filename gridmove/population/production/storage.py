@@ -52,7 +52,7 @@ def save(
     seen, maps = posterior.observed._asdict(), ("step", "place")
     usual = seen.pop("usual")
     catch = store.pack_frame(pd.DataFrame(seen), "catch") | {"usual": xr.Variable("fleet", usual)}
-    biomass = {name: (maps, getattr(posterior, name)) for name in _MAPS}
+    biomass: dict[str, Any] = {name: (maps, getattr(posterior, name)) for name in _MAPS}
     biomass |= {"unknown": (maps, posterior.unknown.astype(np.int8))}
     biomass |= {"effects": (("source", *maps), posterior.effects)}
     fit_file.write(

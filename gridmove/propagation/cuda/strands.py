@@ -111,7 +111,8 @@ class Strands:
         vector, leg_work = 8.0 * states, states * (30 + self.fields["cells"] / 80)
         head, wave = find_strands(plan.leg_parent, int(_STRAND_WORK / leg_work))
         heads, strand, lengths = np.unique(head, return_inverse=True, return_counts=True)
-        costs: Floats = vector * (np.diff(plan.tree_legs) + np.bincount(leg_tree[heads]))
+        held = np.diff(plan.tree_legs) + np.bincount(leg_tree[heads])
+        costs = np.asarray(vector * held, dtype=np.float64)
         require(costs.max(), _STATES_SHARE * free, "One release's states")
         cuts: Ints = np.array(_cuts(costs, _STATES_SHARE * free), dtype=np.int64)
         batch = owners(cuts)[leg_tree[heads]]
