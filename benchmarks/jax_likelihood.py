@@ -15,6 +15,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from benchmarks.chains import Chains
+from gridmove._core.calendar import month_labels
 from gridmove.model.terms.splines import spline_basis
 from gridmove.propagation.threads import usable_cores
 
