@@ -224,7 +224,11 @@ def _compile_for_later() -> None:
 
 
 def _texts(study: Study) -> dict[str, bytes]:
-    tables = {"effort.csv": study.effort, "tags.csv": study.tags}
+    effort = study.effort.copy()
+    for axis in ("lon", "lat"):  # each distinct number is formatted once
+        codes, values = pd.factorize(effort[axis])
+        effort[axis] = np.array([*map(str, values)], dtype=object)[codes]
+    tables = {"effort.csv": effort, "tags.csv": study.tags}
     texts = {name: table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()}
     return {name: text.encode() for name, text in (texts | {"model.toml": _TOML}).items()}
 

@@ -35,6 +35,11 @@ def test_means_of_residuals_show_a_trend(against):
     assert labels(ax) == ["east-west", "north-south"]
 
 
+def test_the_tests_are_those_of_kolmogorov_and_smirnov():
+    expected = stats.kstest(found().recaptures["z_lat"], "norm")[:2]
+    assert found().tests.loc["recapture lat", ["ks", "p"]].tolist() == pytest.approx(expected)
+
+
 def test_residuals_of_fixes():
     ax = gm.plot.residuals(found(), of="fixes", ax=new_axes())
     assert part(ax, "z_lon").get_ydata() == pytest.approx(np.sort(found().fixes["z_lon"]))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr
 
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference.diagnostics.releases import Lumpiness
@@ -92,16 +92,23 @@ class Residuals:
         return f"Residuals, with mean 0 and sd 1 if the model is true\n{text}\nTables: {filled}"
 
 
-def _normal_tests(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    from scipy.stats import kstest  # slow to load
-
+def normal_gaps(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Return the `n`, `mean`, `sd` and Kolmogorov-Smirnov distance `ks` of each residual."""
     rows = {}
     for name, table in tables.items():
         for column in table.filter(regex="^z_"):
-            if len(z := table[column].dropna()):
-                rows[f"{name} {column[2:]}"] = len(z), z.mean(), z.std(), *kstest(z, "norm")[:2]
-    columns = ["n", "mean", "sd", "ks", "p"]
+            if n := len(z := table[column].dropna()):
+                ks = np.abs(ndtr(np.sort(z)) - (np.arange(n) + 0.5) / n).max() + 0.5 / n
+                rows[f"{name} {column[2:]}"] = n, z.mean(), z.std(), ks
+    columns = ["n", "mean", "sd", "ks"]
     return pd.DataFrame(list(rows.values()), list(rows), columns).rename_axis("residual")
+
+
+def _normal_tests(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    from scipy.stats import kstwo  # slow to load
+
+    table = normal_gaps(tables)
+    return table.assign(p=kstwo.sf(*table[["ks", "n"]].to_numpy(float).T))
 
 
 def residuals(fit: Fit, *, seed: int | None = 0, regions: Any = None) -> Residuals:

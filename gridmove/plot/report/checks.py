@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, smirnov
 
 from gridmove.inference.diagnostics.misfit import MOST_DISPERSION, MOST_P
-from gridmove.inference.diagnostics.residuals import Residuals, residuals
+from gridmove.inference.diagnostics.residuals import Residuals, normal_gaps, residuals
 from gridmove.inference.result import Fit
 from gridmove.plot import diagnostics
 from gridmove.plot.report.page import REFUSALS
@@ -89,11 +89,13 @@ def residuals_section(fit: Fit) -> tuple[Section, list[str]]:
         found = residuals(fit)
     except REFUSALS as error:
         return Section("Residuals", [Caution(f"Residuals could not be computed. {error}")]), []
-    tests, by_release = (x.rename(index=_RESIDUALS) for x in (found.tests, found.release_tests))
+    tables = {"recapture": found.recaptures, "fix": found.fixes, "release": found.by_release}
     if fit.model.schooling:  # its recaptures are not independent
-        tests = tests[~found.tests.index.str.startswith("recapture")]
-    tests = pd.concat([x for x in (tests, by_release) if len(x)] or [tests])
-    poor = (tests["p"] < MOST_P) & (tests["ks"] > _MOST_KS)
+        del tables["recapture"]
+    tests = normal_gaps(tables).rename(index=_RESIDUALS)
+    # Twice the one-sided p is the two-sided one where it is small, and needs no scipy.stats.
+    p = 2 * smirnov(tests["n"].to_numpy(int), tests["ks"].to_numpy(float))
+    poor = (p < MOST_P) & (tests["ks"] > _MOST_KS)
     misfits = _scatter(found, bool(fit.model.schooling))
     if poor.any():
         misfits.insert(0, f"Residuals show a misfit in: {'; '.join(tests.index[poor]).lower()}.")

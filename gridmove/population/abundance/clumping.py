@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 from scipy.cluster import hierarchy
+from scipy.special import stdtrit
 
 from gridmove._core.types import Floats, Ints
 from gridmove.likelihood.observations.sorted_tags import SortedTags
@@ -78,7 +78,7 @@ def clumping_errors(
         own = own / np.sqrt(np.maximum(1 - leverage, 0.1))[:, None]
         ratio = (own.sum(axis=1) ** 2).sum() / weights.sum()
         degrees = max(1 / (leverage**2).sum() - 1, _FEWEST_DEGREES)
-        effect = 1 + (ratio - 1) * (stats.t.ppf(0.975, degrees) / Z95) ** 2
+        effect = 1 + (ratio - 1) * (stdtrit(degrees, 0.975) / Z95) ** 2
         if effect > design_effect:
             scale = np.sqrt((effect - 1) / ratio) / np.where(weights > 0, weights, np.inf)
             errors, design_effect = (own * scale).T, float(effect)
