@@ -1,18 +1,18 @@
 """The decorators for compiled functions. Nothing is compiled until it is first called."""
 
+import functools
 import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import caching, cgutils, codegen, compiler, datamodel, serialize, sigutils, types
+from numba.core import caching, cgutils, compiler, datamodel, serialize, sigutils, types
 from numba.core.ccallback import CFunc
 from numba.core.dispatcher import Dispatcher
 from numba.core.extending import _Intrinsic
@@ -22,6 +22,7 @@ from numba.misc.appdirs import AppDirs
 
 from gridmove._core import cache
 from gridmove.propagation.fingerprint import fingerprint
+from gridmove.propagation.pipeline import KernelCompiler, LoopCompiler, QuickLower, RoutineCompiler
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -29,6 +30,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "_nrt": False,  # kernels allocate nothing, and threads would fight over reference counts
 }
+_INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 # Those of Numba's settings that change the code that it makes
 _SETTINGS = (
     "BOUNDSCHECK",
@@ -43,7 +45,7 @@ _SETTINGS = (
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function for Python to call, and keep it on disk if anywhere can be written."""
-    compiled: Any = numba.njit(**_OPTIONS)(_named(function))
+    compiled: Any = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(_named(function))
     if COMPILING:
         compiled._cache = _KernelCache(compiled)
     return compiled
@@ -65,58 +67,19 @@ def routine(function: Callable[..., Any]) -> Any:
 
     With no wrapper for Python and no machine code of its own, it is much quicker to compile.
     """
-    return numba.njit(**_INTERNAL)(_named(function))
+    return numba.njit(pipeline_class=RoutineCompiler, **_INTERNAL)(_named(function))
 
 
 def hot_loop(function: Callable[..., Any]) -> Any:
     """Compile a routine that is never merged into its callers, so that it has all the registers."""
-    return numba.njit(**{**_INTERNAL, "pipeline_class": _LoopCompiler})(_named(function))
+    return numba.njit(pipeline_class=LoopCompiler, **_INTERNAL)(_named(function))
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small routine into its callers."""
-    return numba.njit(forceinline=True, **_INTERNAL)(_named(function))
-
-
-class _Part(codegen.JITCodeLibrary):
-    """A routine's code, which is optimised and made into machine code only within a kernel.
-
-    Numba would do both for every routine, and again for it within each routine that calls it.
-    """
-
-    @property
-    def codegen(self) -> Any:
-        """Stand in for the place where Numba puts a function's Python objects. This has none."""
-        return SimpleNamespace(set_env=lambda name, environment: None)
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-class _Loop(_Part):
-    def add_ir_module(self, ir_module: Any) -> None:
-        for function in ir_module.functions:
-            if not function.is_declaration and function.linkage != "internal":
-                function.attributes.add("noinline")
-        super().add_ir_module(ir_module)
-
-
-class _PartCompiler(compiler.Compiler):
-    library = _Part
-
-    def compile_extra(self, func: Any) -> Any:
-        self.state.library = self.library(self.state.targetctx.codegen(), func.__qualname__)
-        return super().compile_extra(func)
-
-
-class _LoopCompiler(_PartCompiler):
-    library = _Loop
-
-
-_INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
+    return numba.njit(forceinline=True, pipeline_class=RoutineCompiler, **_INTERNAL)(
+        _named(function)
+    )
 
 
 def _named(function: Any) -> Any:
@@ -151,10 +114,15 @@ class _KernelCache(caching.NullCache):
                 cache.keep(_folders(), self._name(sig, cres.codegen), content)
 
     def _name(self, sig: Any, codegen: Any) -> str:
-        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__, _lowering()
         settings = [repr(getattr(numba.config, name, None)) for name in _SETTINGS]
         made_of = self._function, self._settings, sig, codegen.magic_tuple(), versions, settings
         return f"{self._function.__name__.strip('<>')}-{fingerprint(made_of, _unwrap)[:32]}"
+
+
+@functools.cache
+def _lowering() -> str:
+    return fingerprint(QuickLower, _unwrap)
 
 
 def _folders() -> list[Path]:

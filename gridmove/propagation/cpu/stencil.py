@@ -146,15 +146,16 @@ def _step_run(
     coefficients: NDArray, series: NDArray, i: int, stop: int, pitch: int, step: Any, flags: Any
 ) -> None:
     """Take one step along a run of slots, with the neighbouring blocks carried in registers."""
-    # Constant flags give each case a loop with no branch in it.
+    # Constant flags give each case a loop with no branch in it. Literals would compile anew.
+    yes, no = np.bool_(True), np.bool_(False)
     if flags[0] and flags[1]:
-        _sweep(coefficients, series, i, stop, pitch, step, (True, True))
+        _sweep(coefficients, series, i, stop, pitch, step, (yes, yes))
     elif flags[0]:
-        _sweep(coefficients, series, i, stop, pitch, step, (True, False))
+        _sweep(coefficients, series, i, stop, pitch, step, (yes, no))
     elif flags[1]:
-        _sweep(coefficients, series, i, stop, pitch, step, (False, True))
+        _sweep(coefficients, series, i, stop, pitch, step, (no, yes))
     else:
-        _sweep(coefficients, series, i, stop, pitch, step, (False, False))
+        _sweep(coefficients, series, i, stop, pitch, step, (no, no))
 
 
 @hot_loop

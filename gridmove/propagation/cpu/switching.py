@@ -6,6 +6,7 @@ see `lattice.switches`.
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from gridmove.propagation.compiled import hot_loop, inline, least, routine
@@ -95,12 +96,13 @@ def step_two(
     flags: Any,
 ) -> None:
     """Take one step along a run of slots, in which two behaviours take turns."""
+    yes, no = np.bool_(True), np.bool_(False)
     if flags[1]:
         _sweep_two(lattice, coefficients, series, i, stop, step, flags)
     elif flags[0]:
-        _sweep_two(lattice, coefficients, series, i, stop, step, (True, False))
+        _sweep_two(lattice, coefficients, series, i, stop, step, (yes, no))
     else:
-        _sweep_two(lattice, coefficients, series, i, stop, step, (False, False))
+        _sweep_two(lattice, coefficients, series, i, stop, step, (no, no))
 
 
 @hot_loop
