@@ -73,7 +73,7 @@ class UnresolvedError(ArithmeticError):
         self.terms = terms
 
 
-class Table:
+class GrowingTable:
     """Columns that grow by blocks of rows."""
 
     def __init__(self, **dtypes: type) -> None:
@@ -97,12 +97,12 @@ class ScheduleBuilder:
 
     def __init__(self) -> None:
         whole = np.int64
-        self._trees = Table(origin=whole, held=bool)
-        self._legs = Table(
+        self._trees = GrowingTable(origin=whole, held=bool)
+        self._legs = GrowingTable(
             tree=whole, parent=whole, op=whole, time=float, source=whole, window=whole
         )
-        self._terms = Table(complement=bool)
-        self._probes = Table(
+        self._terms = GrowingTable(complement=bool)
+        self._probes = GrowingTable(
             leg=whole, term=whole, start=float, end=float, slot=whole, row=whole, window=whole
         )
 

@@ -18,7 +18,7 @@ from gridmove.inference.simulation.walkers import Schools, Walk
 from gridmove.likelihood.grid.plan import distinct_rows, ranges
 from gridmove.likelihood.observations.sorted_tags import SortedTags
 from gridmove.model.model import Model
-from gridmove.propagation.schedule import NONE, Table
+from gridmove.propagation.schedule import NONE, GrowingTable
 from gridmove.space.grid import Grid
 from gridmove.stats.priors import Estimated
 
@@ -206,7 +206,7 @@ def _independent(
     """Return the reported tags among a number of fish of each row."""
     model, random = walk.model, walk.random
     row, schools = _schools(walk, releases, count, school, archival=False)
-    seen: Table = walk.catches
+    seen: GrowingTable = walk.catches
     if model.mortality is None:  # a school is seen once, and each of its fish then by chance
         seen, fish = walk.fixes, random.binomial(schools.fish, min(recaptured, 1))
         schools.until = random.uniform(schools.time, schools.until)

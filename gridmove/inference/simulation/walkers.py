@@ -12,7 +12,7 @@ from gridmove.likelihood.grid.plan import distinct_rows, ranges
 from gridmove.model.model import Model
 from gridmove.model.rates.losses import fleet_rates
 from gridmove.model.rates.movement import MovementRates, lattice_of
-from gridmove.propagation.schedule import Table
+from gridmove.propagation.schedule import GrowingTable
 from gridmove.space.grid import CLOSED, OUTSIDE
 
 _VALUES_AT_ONCE = 2e7
@@ -41,7 +41,7 @@ class Walk:
 
     Attributes
     ----------
-    catches, fixes : Table
+    catches, fixes : GrowingTable
         The school, time and place of each catch with its fleet, and of each fix.
     """
 
@@ -57,7 +57,7 @@ class Walk:
         self.grid, self.lattice = model.grid, lattice_of(model.grid, model.n_behaviours)
         self.fix_days, self.random = fix_days, random
         place = {"school": np.int64, "time": float, "x": float, "y": float, "cell": np.int64}
-        self.catches, self.fixes = Table(**place, fleet=np.int64), Table(**place)
+        self.catches, self.fixes = GrowingTable(**place, fleet=np.int64), GrowingTable(**place)
         self._n_fleets = len(model.mortality.fleets) if model.mortality else 0
         self._switching = model.switching(theta) / DAYS_PER_YEAR
 

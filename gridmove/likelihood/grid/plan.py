@@ -10,7 +10,7 @@ from gridmove.likelihood.grid.windows import Windows
 from gridmove.model.model import Model
 from gridmove.model.rates.losses import ALL_FLEETS, ALL_LOSSES, REPORTED, Catches, Conditions
 from gridmove.model.rates.movement import lattice_of
-from gridmove.propagation.schedule import NONE, ScheduleBuilder, Table
+from gridmove.propagation.schedule import NONE, GrowingTable, ScheduleBuilder
 
 
 def ranges(counts: Ints) -> tuple[Ints, Ints]:
@@ -69,7 +69,7 @@ class Plan:
 
     Attributes
     ----------
-    points, factors, reported, starts, labels : Table
+    points, factors, reported, starts, labels : GrowingTable
         Probes that are scaled by F in a state, by a constant, by one of `Mortality.losses`, and by
         a behaviour's share at release; and what each term stands for.
     """
@@ -78,11 +78,11 @@ class Plan:
         self.model, self.lattice = model, lattice_of(model.grid, model.n_behaviours)
         self.builder, self.windows = ScheduleBuilder(), Windows(model.grid, self.lattice)
         self._ops, self._rows, whole = Numbering(4), Numbering(2), np.int64
-        self.points = Table(probe=whole, op=whole, fleet=whole, state=whole)
-        self.factors = Table(probe=whole, factor=float)
-        self.reported = Table(probe=whole, group=whole)
-        self.starts = Table(probe=whole, behaviour=whole)
-        self.labels = Table(cluster=whole, row=whole, track=whole, weight=float)
+        self.points = GrowingTable(probe=whole, op=whole, fleet=whole, state=whole)
+        self.factors = GrowingTable(probe=whole, factor=float)
+        self.reported = GrowingTable(probe=whole, group=whole)
+        self.starts = GrowingTable(probe=whole, behaviour=whole)
+        self.labels = GrowingTable(cluster=whole, row=whole, track=whole, weight=float)
         self._n_fleets = len(model.mortality.fleets) if model.mortality else 0
         self._loss_by = model.mortality.loss_by if model.mortality else None
         # The fleet whose row sums reported catches, up to a factor that `report` adds.

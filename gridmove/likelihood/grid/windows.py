@@ -7,7 +7,7 @@ from scipy.special import log_ndtr
 from gridmove._core.types import Floats, Ints
 from gridmove.errors import ParameterError
 from gridmove.propagation.lattice import Lattice
-from gridmove.propagation.schedule import NONE, Table
+from gridmove.propagation.schedule import NONE, GrowingTable
 from gridmove.propagation.threads import run_ranges
 from gridmove.space.distance import KM_PER_DEGREE
 from gridmove.space.grid import Grid
@@ -48,7 +48,9 @@ class Windows:
 
     def __init__(self, grid: Grid, lattice: Lattice) -> None:
         self.grid, self.lattice = grid, lattice
-        self._table = Table(x=float, y=float, sd_x=float, sd_y=float, cell=np.int64, place=np.int64)
+        self._table = GrowingTable(
+            x=float, y=float, sd_x=float, sd_y=float, cell=np.int64, place=np.int64
+        )
         self._logs: Floats | None = None
 
     def __len__(self) -> int:
