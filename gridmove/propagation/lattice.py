@@ -1,6 +1,6 @@
 """The layout of cells in memory: padded rows, so that a neighbour is always a fixed step away."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +24,6 @@ class Lattice(NamedTuple):
     size: int
     ring: int  # columns in a ring, or 0 if the rows have ends
     slots: NDArray[np.int64]  # of each state
-    spans: NDArray[np.int64]  # for each strip of WIDTH columns, the rows [from, to) with cells
     occupied: NDArray[np.float64]  # 1 in a state's slot, else 0
     linked: NDArray[np.float64]  # (4, size): 1 where that side leads to another cell
     behaviours: int
@@ -54,14 +53,11 @@ def make_lattice(
     occupied, linked = aligned_zeros(size), aligned_zeros(4, size)
     occupied[slots] = 1
     linked[:, slots] = np.tile(neighbours >= 0, behaviours)
-    used: Any = occupied[: (n_rows + 2) * pitch].reshape(n_rows + 2, -1, WIDTH).any(axis=2)
-    spans = np.stack([used.argmax(axis=0), n_rows + 2 - used[::-1].argmax(axis=0)], axis=1)
-    spans[~used.any(axis=0)] = 0
     sizes = int(pitch), int(n_rows), int(size), int(n_columns if wraps else 0)
     runs = _runs(slots, size)
     row_runs = np.searchsorted(runs[:, 1], pitch * np.arange(n_rows + 2), side="right")
     blocks = int(behaviours), int(block), runs, row_runs
-    return Lattice(*sizes, slots, spans, occupied, linked, *blocks)
+    return Lattice(*sizes, slots, occupied, linked, *blocks)
 
 
 def _runs(slots: NDArray, size: int) -> NDArray[np.int64]:

@@ -272,23 +272,20 @@ def run_task(
 
 @kernel
 def drain_buffer(
-    lattice: Lattice,
-    plan: Schedule,
-    ops: Operators,
-    tasks: Tasks,
-    buffer: Buffer,
-    gradient: Rates,
-    task: int,
+    layout: Lattice, ops: NDArray, rate: NDArray, rows: NDArray, buffer: Buffer, gradient: Rates
 ) -> None:
-    """Add a task's buffer to the gradient, and clear it for the next task."""
-    for place, op in enumerate(tasks.ops[tasks.op_limits[task] : tasks.op_limits[task + 1]]):
-        d_moves, d_loss = gradient.moves[plan.op_move[op]], gradient.rows[plan.op_loss[op]]
-        drain_switching(pin(lattice), buffer.sums[place], ops.rate[op], gradient.switching)
-        gradient.deaths[op] += drain_sums(
-            pin(lattice), buffer.sums[place], ops.rate[op], d_moves, d_loss
-        )
-    for place, row in enumerate(tasks.rows[tasks.row_limits[task] : tasks.row_limits[task + 1]]):
-        vectors.add_product(gradient.rows[row], 1.0, buffer.rows[place], lattice.occupied)
+    """Add a task's buffer to the gradient, and clear it for the next task.
+
+    `ops` has, for each of the task's operators, its number, its set of moves and its row of losses.
+    """
+    lattice = pin(layout)
+    for place in range(len(ops)):
+        op, sums = ops[place, 0], buffer.sums[place]
+        d_moves, d_loss = gradient.moves[ops[place, 1]], gradient.rows[ops[place, 2]]
+        drain_switching(lattice, sums, rate[op], gradient.switching)
+        gradient.deaths[op] += drain_sums(lattice, sums, rate[op], d_moves, d_loss)
+    for place in range(len(rows)):
+        vectors.add_product(gradient.rows[rows[place]], 1.0, buffer.rows[place], lattice.occupied)
         vectors.clear(buffer.rows[place])
     for k in range(lattice.behaviours):
         gradient.log_shares[k] += buffer.log_shares[k]

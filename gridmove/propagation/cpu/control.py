@@ -25,8 +25,6 @@ from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.poisson import SMALLEST
 from gridmove.propagation.schedule import NONE, Rates, Schedule
 
-_COMPLEMENT_ERROR = 1e-4  # of S itself, beyond which a complement is left to uniformization
-
 
 @inline
 def _log_add(a: float, b: float) -> float:
@@ -81,8 +79,10 @@ def _add_up_terms(plan: Schedule, work: Work, found: Readings, tree: int) -> flo
             log_size, error, complement = sums[term], errors[term], plan.term_complement[term]
             allowed = work.slack * (BACKWARD_ERROR if complement or backward else FORWARD_ERROR)
             if complement:
-                if legs[leg - base, GROWTH] and error > log_size + math.log(_COMPLEMENT_ERROR):
-                    own = math.inf if work.slack == 1.0 or error > log_size else own
+                # Uniformization gives a small S itself accurately too, which schooling needs.
+                if legs[leg - base, GROWTH] and error > -math.inf:
+                    over = math.exp(least(error - log_size, 650.0)) / (work.slack * FORWARD_ERROR)
+                    own = most(own, over if over > 1.0 else 0.0)
                 log_size = safe_log(most(-math.expm1(log_size), 1e-6))  # below, rounding rules
             if error > -math.inf:
                 excess = math.exp(least(error - log_size, 650.0)) / allowed
@@ -105,7 +105,7 @@ def _tighten(work: Work, first: int, stop: int) -> bool:
             new = most(old * most(0.2 / legs[j, EXCESS], least(old, 1e-10)), SMALLEST)
             legs[j, TOLERANCE] = new
             changed |= new < old
-            if 2.0 * new < legs[j, ROUNDING] or legs[j, EXCESS] == math.inf:
+            if 2.0 * new < legs[j, ROUNDING]:
                 legs[j, GROWTH] = 0.0
     return changed
 

@@ -59,6 +59,8 @@ class Uniformization:
         self._slack, self._chebyshev = float(slack), chebyshev
         self.tasks = _split(schedule, lattice.size)
         self.threads = min(threads, len(self.tasks.trees))
+        used = self.tasks.ops
+        self._task_ops = np.column_stack([used, schedule.op_move[used], schedule.op_loss[used]])
         self._work: dict[int, Work] = {}
         self._buffers: list[Buffer] = []
         self._held = schedule.tree_held[self.tasks.trees[:, 0]]
@@ -77,7 +79,7 @@ class Uniformization:
     def memory(self, jumps: float) -> float:
         """Return the bytes needed if a leg has up to this many jumps on average."""
         steps = jumps + 8 * math.sqrt(jumps) + 20
-        vectors = 2 * steps + 2 * self._most_legs + self._most_dense + 8
+        vectors = steps + 2 * self._most_legs + self._most_dense + 32
         buffer = 5 * self._most_ops + self._most_rows
         each = 8.0 * self.lattice.size * (vectors + 2 * buffer) + 8.0 * steps * self._most_readers
         return self.threads * (each + _KEPT_BYTES) + 8.0 * self.lattice.size * self._shelf_rows
@@ -133,22 +135,23 @@ class Uniformization:
         # Taken out of `self`, so that an interrupted run leaves no half-filled buffer behind.
         free, self._buffers = self._buffers, []
         finished: dict[int, Buffer] = {}
-        turn, draining = 0, threading.Lock()
+        turn, draining, choosing = 0, threading.Lock(), threading.Lock()
 
         def drain() -> None:
             nonlocal turn
             while turn in finished:
                 buffer = finished.pop(turn)
-                drain_buffer(lattice, plan, ops, tasks, buffer, gradient, numbers[turn])
+                own = slice(numbers[turn], numbers[turn] + 2)
+                used = self._task_ops[slice(*tasks.op_limits[own])]
+                rows = tasks.rows[slice(*tasks.row_limits[own])]
+                drain_buffer(lattice, used, ops.rate, rows, buffer, gradient)
                 free.append(buffer)
                 turn += 1
 
         def work(worker: int, place: int) -> None:
             space = self._workspace(worker, longest)
-            try:
-                buffer = free.pop()
-            except IndexError:
-                buffer = self._new_buffer()
+            with choosing:
+                buffer = self._take_buffer(free, numbers[place])
             run_task(
                 lattice, plan, rates, ops, space, found, tasks, buffer, gradient,
                 shelf, rule, score.table, numbers[place], job,
@@ -176,10 +179,19 @@ class Uniformization:
         states = aligned_zeros(max(rows, 1), self.lattice.size)
         return Shelf(first, np.zeros(len(first)), states, np.zeros((rows, COLUMNS)))
 
-    def _new_buffer(self) -> Buffer:
-        lattice = self.lattice
-        sums = aligned_zeros(self._most_ops, stencil_length(lattice))
-        rows = aligned_zeros(self._most_rows + 1, lattice.size)
+    def _take_buffer(self, free: list[Buffer], task: int) -> Buffer:
+        """Take the smallest free buffer that will do, so that few grow to the largest size."""
+        lattice, tasks = self.lattice, self.tasks
+        n_ops, n_rows = (x[task + 1] - x[task] for x in (tasks.op_limits, tasks.row_limits))
+        sizes = [(len(x.sums), len(x.rows), j) for j, x in enumerate(free)]
+        if fitting := [size for size in sizes if size[0] >= n_ops and size[1] > n_rows]:
+            return free.pop(min(fitting)[2])
+        if sizes:  # the largest is replaced
+            old = free.pop(max(sizes)[2])
+            n_ops, n_rows = max(n_ops, len(old.sums)), max(n_rows, len(old.rows) - 1)
+            del old
+        sums = aligned_zeros(n_ops, stencil_length(lattice))
+        rows = aligned_zeros(n_rows + 1, lattice.size)
         return Buffer(sums, rows, np.zeros(lattice.behaviours))
 
     def _workspace(self, worker: int, longest: int) -> Work:
