@@ -35,6 +35,16 @@ def test_value_and_gradient_match_the_local_ones(client):
         np.testing.assert_allclose(theirs[1], ours[1], rtol=1e-12, atol=1e-12)
 
 
+def test_workers_make_rough_evaluations_and_then_exact_ones_again(client):
+    spread = quietly(gm.Objective, small_model(), small_tags(), client=client)
+    x, values = spread.start, []
+    for near in (None, x, None):
+        spread.engine.loosen(near)
+        values.append(spread.engine.evaluate(x, False, np.inf).terms.sum())
+    assert values[0] == values[2] != values[1]
+    assert values[1] == pytest.approx(values[0], rel=1e-6)
+
+
 def rich_study(behaviours):
     """Return a model, tags and a track with behaviours, schools, lengths and reporting."""
     moods = gm.Behaviours(behaviours)

@@ -61,6 +61,7 @@ class _Problem:
     def __init__(self, data: Observations, start: Floats, options: dict[str, Any]) -> None:
         self._inputs = data, start, options
         self._engines: dict[tuple[int, int], GridEngine] = {}
+        self._near: dict[tuple[int, int], bytes | None] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple:
@@ -78,7 +79,11 @@ class _Problem:
             releases, number = np.unique(engine.term_cluster, return_inverse=True)
             if not point:
                 return engine.memory, releases
-            terms, gradient = engine.evaluate(*point)
+            near, *point_itself = point
+            if self._near.get(share) != (key := None if near is None else near.tobytes()):
+                engine.loosen(near)
+                self._near[share] = key
+            terms, gradient = engine.evaluate(*point_itself)
             return totals(number, terms), gradient
 
 
@@ -107,16 +112,21 @@ class ClusterEngine:
         self._workers = list(workers_of(client).items())[:trees]
         self._problem = _Problem(data, start, options)
         self._kept: list[Any] = []
+        self._near: Floats | None = None
         memories, releases = zip(*self._ask(), strict=True)
         self.memory: float = max(memories)
         self.term_cluster: Ints = np.concatenate(releases)
         self.term_row = self.term_track = np.full(len(self.term_cluster), NONE)
 
+    def loosen(self, theta: Floats | None) -> None:
+        """Do as `GridEngine.loosen`. The point goes with each request, for a worker may be new."""
+        self._near = None if theta is None else theta.copy()
+
     def evaluate(self, theta: Floats, differentiate: bool, ceiling: float) -> Evaluation:
         """Return the subtotals, and the gradient if asked."""
         # Only a share with a probability below 1e-290 uses the ceiling, to stop early. The other
         # shares' terms are minus the logs of chances, so they cannot bring the whole back under it.
-        terms, gradients = zip(*self._ask(theta, differentiate, ceiling), strict=True)
+        terms, gradients = zip(*self._ask(self._near, theta, differentiate, ceiling), strict=True)
         return Evaluation(
             np.concatenate(terms), np.sum(gradients, axis=0) if differentiate else None
         )

@@ -12,6 +12,7 @@ from gridmove._core.types import Floats
 from gridmove.propagation.schedule import NONE, Schedule, ScheduleBuilder, owners
 
 SURVIVORS = 1e-5  # the greatest share of a cohort that may outlive a horizon that is moved
+_GROWTH = 1.3  # a tree with this many times the legs of the largest takes no more guests
 
 
 def movable(plan: Schedule, least_loss: Floats) -> NDArray[np.bool_]:
@@ -30,12 +31,12 @@ def movable(plan: Schedule, least_loss: Floats) -> NDArray[np.bool_]:
 def joined(plan: Schedule, guests: NDArray[np.bool_]) -> Schedule:
     """Return a schedule of the same terms, with these trees grafted on those that follow them.
 
-    Backward trees must be in the order of their horizons. None grows beyond twice the largest
+    Backward trees must be in the order of their horizons. None grows much beyond the largest
     tree, which bounds the memory and leaves work for several threads.
     """
     limits, old_parent = plan.tree_legs.tolist(), plan.leg_parent.tolist()
     kinds = list(zip(plan.leg_op.tolist(), plan.leg_source.tolist(), strict=True))
-    most = 2 * int(np.diff(plan.tree_legs).max())
+    most = _GROWTH * np.diff(plan.tree_legs).max()
     # Each leg is stood for by itself, or by a leg of the host that follows the same way down.
     same, parent, host = np.arange(len(kinds)), plan.leg_parent.copy(), np.arange(len(limits) - 1)
     ways: dict[tuple[int, tuple[int, int]], int] = {}
