@@ -14,6 +14,18 @@ from pathlib import Path
 import gridmove as gm
 from benchmarks import common
 
+# Each has recaptures, and the first, from which the others are measured, has many.
+AREAS = {
+    "New Guinea": (115, -20, 155, 0),
+    "Solomons": (155, -20, 170, 0),
+    "Fiji": (170, -20, 195, -10),
+    "Tuvalu": (170, -10, 195, 0),
+    "Palau": (115, 0, 140, 15),
+    "Yap": (140, 0, 150, 15),
+    "Pohnpei": (150, 0, 165, 15),
+    "Kiribati": (165, 0, 195, 15),
+}
+
 
 def skipjack(folder: Path) -> tuple[gm.Model, gm.Tags]:
     grid = gm.Grid.from_fields(folder / "sst.nc")
@@ -41,13 +53,7 @@ def candidates(plain: gm.Model) -> dict[str, gm.Model]:
     models["behaviours"] = replace(schools, diffusion=gm.Behaviours(2))
     models["surfaces"] = replace(schools, diffusion=gm.Surface(20), advection=gm.Surface(20))
     if plain.fields is not None:
-        edges = [115, 145, 160, 175, 195]
-        boxes = {
-            f"{side}{k + 1}": (edges[k], south, edges[k + 1], north)
-            for side, south, north in (("S", -20, -2.5), ("N", -2.5, 15))
-            for k in range(4)
-        }
-        areas, halves = gm.Regions(boxes), gm.Seasons([[11, 12, 1, 2, 3, 4], range(5, 11)])
+        areas, halves = gm.Regions(AREAS), gm.Seasons([[11, 12, 1, 2, 3, 4], range(5, 11)])
         free = gm.Drift(by=[areas, halves])
         by_both = [[areas, halves]]
         models["regions"] = replace(schools, taxis=None, diffusion=by_both, advection=free)
