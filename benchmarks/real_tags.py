@@ -50,6 +50,7 @@ def yellowfin(folder: Path) -> tuple[gm.Model, gm.Tags]:
 def candidates(plain: gm.Model) -> dict[str, gm.Model]:
     schools = replace(plain, schooling=gm.Schooling())
     models = {"plain": plain, "schooling": schools}
+    models["lifelong"] = replace(schools, diffusion=gm.Behaviours(2, switching=False))
     models["behaviours"] = replace(schools, diffusion=gm.Behaviours(2))
     models["surfaces"] = replace(schools, diffusion=gm.Surface(20), advection=gm.Surface(20))
     if plain.fields is not None:

@@ -228,7 +228,7 @@ def age_yield(found: Yield, *, ax: Axes | None = None) -> Axes:
 @section.register
 def _(fit: AgeFit) -> Section:
     blocks: list[Block] = [
-        *estimates_blocks(fit),
+        *estimates_blocks(fit, fit.stock.model),
         Picture(partial(age_depletion, fit), "Spawning biomass against that with no fishing."),
         Picture(partial(age_catch, fit), "Observed catch as points, and predicted as lines."),
         Picture(partial(age_curves, fit), "Selectivity by age."),

@@ -19,6 +19,7 @@ from gridmove.data.tags.conventional import Tags
 from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference.any_fit import AnyFit
+from gridmove.inference.season_names import with_months
 from gridmove.inference.solving import by_name, solve, start_by_name, warn_of_doubts
 from gridmove.inference.verdicts import Verdict, optimum_checks, verdict_table
 from gridmove.likelihood.objective import Priors
@@ -93,7 +94,7 @@ class AgeFit(AnyFit):
 
     def summary(self) -> str:
         """Return the estimates, the audit and the checks that failed, as text."""
-        return self._summary(repr(self.stock), str(self.audit))
+        return with_months(self.stock.model, self._summary(repr(self.stock), str(self.audit)))
 
     __repr__ = summary
 
