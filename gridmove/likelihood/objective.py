@@ -89,7 +89,8 @@ class Objective(Problem):
         If the problem cannot fit in memory. The message gives the estimate.
     """
 
-    precise = True
+    precise, has_coarser = True, False
+    _rough_near: Floats | None = None
 
     def __init__(
         self,
@@ -138,7 +139,6 @@ class Objective(Problem):
             self.engine = ClusterEngine(client, data, self.start, threads, **options)
         self.term_cluster, self._lock = self.engine.term_cluster, threading.Lock()
         self._client = client
-        self._rough_near: Floats | None = None
         self.lumpy = bool(model.mortality and model.mortality.amount == "catch")
         states = model.grid.n_cells * model.n_behaviours
         # A month of fixes is about as much work as a cohort.
@@ -249,12 +249,12 @@ class Objective(Problem):
 
     def ways(self) -> Floats:
         """Return the changes that move the rate of a grouping's first group and no other."""
-        rows = []
+        rows: list[Floats] = []
         for use in (use for use in self.model.uses if use.pinned and use.names):
-            rows.append(np.zeros(len(self.names)))
-            rows[-1][self.model.places(levels(self.model, use))] = 1
-            rows[-1][self.model.places(use.names)] = -1
-        return np.reshape([row for row in rows if row.max() > 0], (-1, len(self.names)))
+            rising = np.isin(self.names, levels(self.model, use))
+            falling = np.isin(self.names, use.names)
+            rows += [1.0 * rising - falling] if rising.any() and falling.any() else []
+        return np.reshape(rows, (-1, len(self.names)))
 
     def rugged(self) -> Ints:
         """Return the places of the parameters that steer the Kalman engine's mean paths."""
