@@ -150,6 +150,6 @@ def rates_at_length(
     group = np.searchsorted(list(parts), lengths, side="right") - 1
     for k, part in enumerate(parts.values()):
         if len(own := np.flatnonzero(group == k)):
-            fleets = [whole.fleets.index(name) for name in part.fleets]
+            fleets = np.array([whole.fleets.index(name) for name in part.fleets])
             rates[np.ix_(fleets, own)] = part.rates(np.arange(len(fleets)), times[own])
     return rates

@@ -94,6 +94,16 @@ class Mortality:
         The tags' column that the keys of `tagging_deaths` are in, such as "tagger".
     density, catch_lengths, catch_units : optional
         Set by `from_catch`, which needs no effort. `effort` then holds the catch.
+
+    References
+    ----------
+    Mildenberger, Nielsen and Maunder (2023), Length-structured spatiotemporal tagging model for
+    skipjack in the EPO.
+
+    Examples
+    --------
+    >>> gm.Mortality(effort, tag_loss=0.2).names
+    ['log_M', 'log_q[DEL]', 'log_q[OBJ]']
     """
 
     effort: Effort
@@ -140,6 +150,11 @@ class Mortality:
         **options
             Any keyword of `Mortality`. `catch_lengths` names a column of the catch that holds
             lengths in cm, so that each length class in `density` is fished by its own catch.
+
+        References
+        ----------
+        Mildenberger, Nielsen and Maunder (2023), Length-structured spatiotemporal tagging model for
+        skipjack in the EPO.
 
         Examples
         --------

@@ -110,7 +110,8 @@ def _tabulated(model: Model, use: Use) -> Term:
         )
     if type(term) in (*_STORED.values(), Crossed):
         return term
-    spans = [span for _, *span in model.time_spans] or [month_start(month_number(_ANY_STUDY))]
+    spans = [span for _, *span in model.time_spans]
+    spans = spans or [month_start(month_number(_ANY_STUDY)).tolist()]
     layers = model.timeline.between(max(x[0] for x in spans), min(x[1] for x in spans))
     keywords: dict[str, Any] | None = _keywords(term)
     try:
@@ -149,7 +150,7 @@ def _first(model: Model) -> float:
     return max((start for _, start, _ in model.time_spans), default=earliest)
 
 
-def _subclasses(kind: type) -> Iterator[type]:
+def _subclasses(kind: type[Term]) -> Iterator[type[Term]]:
     for subclass in kind.__subclasses__():
         yield subclass
         yield from _subclasses(subclass)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import log_softmax
 
 from gridmove._core import validation
@@ -192,7 +193,7 @@ class Structure:
                 name = use.term.named(key[1])[0].removesuffix("[0]").removesuffix("[1]")
                 found.setdefault(key, (name, [], np.asarray(matrix, float)))[1].extend(use.names)
         return [
-            Penalty(name, self.places(names), np.kron(np.eye(len(names) // len(matrix)), matrix))
+            Penalty(name, self.places(names), block_diag(*[matrix] * (len(names) // len(matrix))))
             for name, names, matrix in found.values()
         ]
 
@@ -302,7 +303,7 @@ class Structure:
     def time_spans(self) -> list[tuple[str, float, float]]:
         """Each input that is limited in time, with its start and end in days since 1970."""
         parts = self._timed_inputs()
-        return [(what, *part.span) for what, part in parts if part.span is not None]
+        return [(what, x.span[0], x.span[1]) for what, x in parts if x.span is not None]
 
     def _timed_inputs(self) -> list[tuple[str, Any]]:
         parts: list[tuple[str, Any]] = [

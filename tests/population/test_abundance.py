@@ -114,7 +114,7 @@ def test_the_uncertainty_of_reporting_reaches_the_total():
     held = fitted(reporting=gm.Estimated(0.5), fixed=fit.estimate[list(priors)].to_dict())
     found, known = abundance(fit), abundance(held)
     assert found.totals["log_se"][0] > 1.5 * known.totals["log_se"][0]
-    assert not found.notes and "taken as known" in known.notes[0]
+    assert "reported" not in repr(found) and "taken as known" in known.notes[0]
 
 
 def test_water_with_no_tag_or_catch_is_counted_and_cannot_rule_the_total():
@@ -151,6 +151,16 @@ def test_limits_leave_measured_cells_alone_and_bound_the_rest(seed):
     assert (held <= fish * (1 + 1e-12)).all()
     assert (held @ (kind == 0) <= held @ (kind > 0) * (1 + 1e-12)).all()
     np.testing.assert_allclose((held / area).max(1), (fish / area)[:, kind == 2].max(1))
+
+
+def test_a_fit_with_schooling_warns_if_it_expects_returns_too_late():
+    fit = quietly(gm.fit, replace(model(), schooling=gm.Schooling()), tags())
+    assert not any("expects returns" in note for note in abundance(fit).notes)
+    slow = fit.estimate + pd.Series({"log_M": -5, "log_density": 5}).reindex(
+        fit.estimate.index, fill_value=0
+    )
+    with pytest.warns(gm.GridmoveWarning, match="expects returns after"):
+        abundance(replace(fit, estimate=slow))
 
 
 def test_other_fits_are_refused_by_name():

@@ -19,6 +19,7 @@ from gridmove.inference.diagnostics.return_chances import grid_model
 from gridmove.inference.result import Fit
 from gridmove.likelihood.observations.sorted_tags import SortedTags
 from gridmove.model.mortality import Mortality
+from gridmove.population.abundance import caveats
 from gridmove.population.abundance.biomass import TIMINGS, Biomass, Summary
 from gridmove.population.abundance.density_map import (
     DensityMap,
@@ -28,11 +29,9 @@ from gridmove.population.abundance.density_map import (
     returned_shares,
 )
 from gridmove.population.abundance.tag_fit import chosen_robust
-from gridmove.stats.priors import Estimated
 from gridmove.stats.uncertainty import Z95
 
 _STEP = 1e-4  # in standard errors
-_VAGUE = 5.0  # an interval's end over the estimate
 
 
 def abundance(
@@ -80,6 +79,11 @@ def abundance(
     ------
     InputError
         If the fit is not from catch, or the tags cannot determine the density where they were.
+
+    References
+    ----------
+    Mildenberger, Nielsen and Maunder (2023), Length-structured spatiotemporal tagging model for
+    skipjack in the EPO.
 
     Examples
     --------
@@ -148,9 +152,12 @@ def abundance(
         "unmeasured": totals * columns["never_observed"],
         "fitted": parts(cells(theta, "extrapolate")),
     }
-    doubts += _extrapolation(asked.names, {k: x[..., -1] @ weights for k, x in means.items()})
-    doubts += _vague(asked.names, columns["log_se"][..., -1] @ weights)
-    doubts += _missing_catch(mortality, months)
+    doubts += caveats.extrapolation(
+        asked.names, {k: x[..., -1] @ weights for k, x in means.items()}
+    )
+    doubts += caveats.vague(asked.names, columns["log_se"][..., -1] @ weights)
+    doubts += caveats.missing_catch(mortality, months)
+    doubts += caveats.late_returns(tags, theta) if model.schooling else []
     for doubt in doubts:
         warnings.warn(doubt, GridmoveWarning, stacklevel=2)
 
@@ -172,7 +179,7 @@ def abundance(
         fit.nll,
         fit.converged,
         fit.audit.table,
-        (*doubts, *_premises(fit, mortality)),
+        (*doubts, *caveats.premises(fit, mortality)),
         **by_length,
     )
 
@@ -296,68 +303,3 @@ def _maps(asked: Summary, time: Any, fish: Floats, log_se: Floats, observed: Any
         attrs = {"long_name": meaning, "units": units}
         maps[name] = ("time", *grid.dims), grid.to_map(values), attrs
     return maps
-
-
-def _extrapolation(names: list[str], means: dict[str, Floats]) -> list[str]:
-    """Return doubts about the regions whose totals rest on water that was not measured."""
-    doubts = []
-    for name, total, unmeasured, fitted in zip(names, *means.values(), strict=True):
-        if np.isnan(total):
-            doubts.append(f"{name!r} has no catch, release or recapture, and so no estimate.")
-        if unmeasured > total / 2:
-            doubts.append(
-                f"{unmeasured / total:.0%} of the total for {name!r} lies where tagged fish met no "
-                "fishing, so it is mostly extrapolation. Choose the habitat with regions=."
-            )
-        if fitted > 1.1 * total:
-            doubts.append(
-                f"The fitted density alone would make the total for {name!r} {fitted / total:.3g} "
-                "times as large, in water that the data do not measure. The intervals do not allow "
-                "for that. See uninformed=."
-            )
-    return doubts
-
-
-def _vague(names: list[str], log_se: Floats) -> list[str]:
-    return [
-        f"The total for {name!r} is not known to within a factor of {_VAGUE:g}. Do not rely on it. "
-        "Fit again with fewer terms in density, or use larger regions."
-        for name, se in zip(names, log_se, strict=True)
-        if Z95 * se > np.log(_VAGUE)
-    ]
-
-
-def _missing_catch(mortality: Mortality, months: Ints) -> list[str]:
-    table = mortality.fishing.table
-    rows = table["row"][(table["status"] == "missing") & table["month"].isin(months)].nunique()
-    doubt = (
-        f"{rows:,} rows of {mortality.effort.source} have no amount, and count as no catch. Tags "
-        "returned from that catch make the abundance too low."
-    )
-    return [doubt] if rows else []
-
-
-def _premises(fit: Fit, mortality: Mortality) -> list[str]:
-    """Return what the result takes for granted."""
-    premises, shares = (
-        [],
-        mortality.losses | (mortality.reports.shares if mortality.reports else {}),
-    )
-    if not any(isinstance(x, Estimated) and name not in fit.fixed for name, x in shares.items()):
-        whole = mortality.reports is None and not any(mortality.losses.values())
-        premises.append(
-            "Abundance is in proportion to the share of caught tags that are reported, which is "
-            f"taken {'to be 1' if whole else 'as known'}. Give reporting=gm.Estimated(...) with a "
-            "prior to carry its uncertainty."
-        )
-    if fit.model.schooling:
-        premises.append(
-            "Schooling takes returns to be as lumpy late as early. If tagged schools break up, it "
-            "makes M too low and abundance too high. Compare a fit without it."
-        )
-    if any(form.smooth for form, _ in mortality.curves[1:]):
-        premises.append(
-            "With a curve of selectivity, this is the exploitable stock: each length counts by "
-            "its selectivity."
-        )
-    return premises

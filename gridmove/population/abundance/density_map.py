@@ -39,9 +39,9 @@ class DensityMap:
         self.classes = joint_classes(use.term for use in uses)
         self.names = [LEVEL, *(name for use in uses for name in use.names)]
         lengths = np.array([0.0, *(self.classes.edges[1:-1] if self.classes else ())])
-        first = max(month_start(months[0]), *(start for _, start, _ in model.time_spans))
-        last = min(month_end(months[-1]), *(end for *_, end in model.time_spans))
-        layers = line.between(float(first), float(last))
+        first = max(float(month_start(months[0])), *(start for _, start, _ in model.time_spans))
+        last = min(float(month_end(months[-1])), *(end for *_, end in model.time_spans))
+        layers = line.between(first, last)
         fleets = np.arange(len(mortality.fishing.fleets))
         changing = sum(len(use.term.labels()) if use.term.fields else 1 for use in uses)
         require_memory(
@@ -104,7 +104,7 @@ def find_evidence(tags: SortedTags, theta: Floats, months: Ints) -> Evidence:
     total = exposure.sum(axis=0)
     ranked = np.sort(total)[::-1]
     least = ranked[np.searchsorted(np.cumsum(ranked), _MEASURED * total.sum())]
-    fished = catch.values(fleets, months).any(axis=(0, 1))
+    fished = catch.values(fleets, months).sum(axis=(0, 1)) > 0
     measured, placed = (total >= least) & (total > 0), tags.caught_cell >= 0
     returned = tags.caught_cell[tags.rows("used") & placed]
     bounded = fished & np.isin(np.arange(len(fished)), returned)
