@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from gridmove._core.types import Floats, Ints
 from gridmove.data.logbooks.catch import Catch
-from gridmove.errors import InputError
+from gridmove.errors import InputError, ParameterError
 from gridmove.inference.result import Fit
 from gridmove.population.abundance.biomass import Biomass, Summary
 from gridmove.population.abundance.catch_equation import CatchEquation, catch_months
@@ -79,7 +79,10 @@ class StateSpace:
         )
         self._weighed, self._weighed_sites = self._solve(self._design)
         prior = np.diag(np.arange(self._design.shape[1]) > 0)
-        self._root_precision = linalg.cholesky(self._design.T @ self._weighed + prior)
+        try:
+            self._root_precision = linalg.cholesky(self._design.T @ self._weighed + prior)
+        except linalg.LinAlgError:  # rounding, where a search tries almost no error
+            raise ParameterError("An error of observation is too near 0.") from None
         self._spread = linalg.inv(self._root_precision)  # a root of the coefficients' covariance
         self._settled = values.copy()
 
