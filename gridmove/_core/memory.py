@@ -16,6 +16,12 @@ _V1 = (
 )
 
 
+def return_freed_memory() -> None:
+    """Hand freed memory back to the system. glibc keeps it, and larger arrays cannot reuse it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def available_bytes() -> int:
     """Return the memory that this process can still take, in bytes.
 

@@ -254,5 +254,11 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     -------
     Fit
         It can do all that the original could.
+
+    Examples
+    --------
+    >>> fit.save("fit.nc")
+    >>> gm.load_fit("fit.nc").estimate.equals(fit.estimate)
+    True
     """
     return Fit(**storage.load(path))

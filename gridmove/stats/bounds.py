@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridmove._core.types import Floats
 from gridmove.stats.optimise import Descent, Function, Minimum, attempt, descend, positive
@@ -131,7 +132,7 @@ def profile_inwards(function: Function, found: Minimum, plateau: Plateau) -> Pro
     return Profile(np.array(rises), np.array(points), False)
 
 
-def leaning(profile: Profile, se: Floats) -> tuple[Floats, Floats, Floats]:
+def leaning(profile: Profile, se: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_], Floats]:
     """Return the parameters that lean on a bound, those that it leaves unlimited, and a widening.
 
     At each point of the profile, the others can still go as far as the rise that is left allows.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridmove._core.memory import return_freed_memory
 from gridmove._core.types import Floats
 from gridmove.errors import ParameterError
 from gridmove.stats import bounds
@@ -86,8 +87,11 @@ def find_optimum(
         guide = Guide(theta, hessian, strengths)
     elif not len(others):
         guide = coarse_guide(problem, theta, free, strengths, search and estimate, watch)
+        if guide is not None:
+            return_freed_memory()
     rugged = np.isin(np.flatnonzero(free), problem.rugged()) & search
-    penalties, x, ends, found = run.penalties, np.zeros(free.sum()), [], None
+    penalties, x, found = run.penalties, np.zeros(free.sum()), None
+    ends: list[float] = []
     if guide is not None and not rugged.any():
         penalties.take(guide.strengths)
         begun = run.scaled(guide.theta), penalties, run.inner(guide.hessian)
@@ -110,8 +114,8 @@ def find_optimum(
             break
         try:
             near = problem.precise and len(better) > _FEW
-            begun = better, penalties, found.hessian - penalties.precision if near else None
-            found = minimise_penalised(run.bare, *begun, estimate=estimate, cold=False)
+            again = better, penalties, found.hessian - penalties.precision if near else None
+            found = minimise_penalised(run.bare, *again, estimate=estimate, cold=False)
         except ParameterError as error:  # a likelihood with an inner search may fail a second time
             message = f"Not converged: a better point could not be followed. {error}"
             found = replace(found, converged=False, message=message)

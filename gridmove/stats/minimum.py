@@ -103,10 +103,12 @@ def minimise(target: Target | Function, x: Floats, model: Floats | None = None) 
         else:
             at = finish(target, function, at)
             moved = at.x - measured.x
-            done = np.abs(moved).max() <= 2 * _SHORT or moved @ at.model @ moved <= (
-                _BESIDE_BOUNDS if resting(at) else CONVERGED
+            apart, allowed = (
+                np.vdot(moved, at.model @ moved),
+                _BESIDE_BOUNDS if resting(at) else CONVERGED,
             )
-            gained += moved @ at.model @ moved / 2
+            done = bool(np.abs(moved).max() <= 2 * _SHORT or apart <= allowed)
+            gained += float(apart) / 2
         target, function = target._replace(rough=None), target.exact
         if done or out_of_steps(at) or gained < AIM:
             break

@@ -40,6 +40,7 @@ _MOST_HESSIANS = 8
 _MOST_UPDATES = 6  # of the strengths, with each Hessian
 _SAME_HESSIAN = 1.0  # a squared distance in standard errors, summed over all the parameters
 _FLOOR = 1e-4  # of curvature
+_NEGATIVE = 1e-3
 
 
 class Penalties:
@@ -134,7 +135,9 @@ class Penalties:
         if not len(self):
             return np.zeros(self._size)
         precision = self.precision
-        return np.diag(np.linalg.solve(self.information(hessian) + precision, precision)).copy()
+        return np.diag(np.linalg.solve(self.information(hessian) + precision, precision)).astype(
+            float
+        )
 
     def best_strengths(
         self, x: Floats, gradient: Floats, information: Floats, weakest: float, scan: bool
@@ -168,7 +171,7 @@ class Penalties:
             rough = self.parts(x + step)[0] - least
             value = step @ (gradient + information @ step / 2) + strengths @ rough
             slope = strengths * (rough / self.dispersion + (d_after - d_before) / 2)
-            return value / self.dispersion + (after - before) / 2, slope
+            return float(value / self.dispersion + (after - before) / 2), slope
 
         spreads = [
             np.vdot(np.linalg.pinv(m, 1e-11, hermitian=True), information) for m in self.matrices
@@ -223,7 +226,11 @@ def minimise_penalised(
         at = _balance(function, at, penalties, data, weakest, scan=count < 2)
         hessian = data + penalties.precision
         moved = (at.x if target.tidy is None else target.tidy(at.x)) - measured
-        if moved @ positive(hessian) @ moved < _SAME_HESSIAN and (np.abs(moved[plain]) < 1).all():
+        apart = moved @ positive(hessian) @ moved
+        # Short of the minimum, a negative curvature may be gone by the time that it is reached.
+        if count < 2 and np.linalg.eigvalsh(hessian)[0] < -_NEGATIVE and apart < _SAME_HESSIAN:
+            at = descend(function, at, 1e-4)
+        elif apart < _SAME_HESSIAN and (np.abs(moved[plain]) < 1).all():
             if settled := (lower := leave_saddle(function, at, hessian)) is None:
                 break
             at = lower or at

@@ -62,6 +62,10 @@ def compare(
     >>> held = gm.fit(model, tags, start=fit.estimate, fixed={"log_M": -2})
     >>> list(gm.compare({"held": held, "free": fit})["model"])
     ['free', 'held']
+
+    References
+    ----------
+    Akaike (1974), A new look at the statistical model identification.
     """
     if not isinstance(models, Mapping | list | tuple) or not models:
         raise InputError("Give models or fits by name, as in {'plain': fit, 'taxis': model}.")

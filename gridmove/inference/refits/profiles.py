@@ -63,6 +63,11 @@ def profile(
     >>> table = gm.profile(fit, "log_M")
     >>> bool(table["lower"][0] < fit.estimate["log_M"] < table["upper"][0])
     True
+
+    References
+    ----------
+    Venzon and Moolgavkar (1988), A method for computing profile-likelihood-based confidence
+    intervals.
     """
     if not isinstance(fit, AnyFit):
         raise InputError(f"Give a fit, such as gm.fit returns, not a {type(fit).__name__}.")

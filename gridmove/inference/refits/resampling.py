@@ -120,6 +120,11 @@ def cross_validate(
     --------
     >>> len(gm.cross_validate(fit, folds=2)["held_out_nll"])
     2
+
+    References
+    ----------
+    Roberts and others (2017), Cross-validation strategies for data with temporal, spatial,
+    hierarchical, or phylogenetic structure.
     """
     seed, folds = validation.whole(seed, "seed", 0), validation.whole(folds, "folds", 2)
     releases = _Releases(checked_fit(fit))
