@@ -90,11 +90,16 @@ def coverage(estimates: pd.DataFrame, truths: dict[str, float]) -> str:
     rows = []
     for name, truth in truths.items():
         own = estimates.loc[[name]]
-        covered = ((own["lower"] <= truth) & (truth <= own["upper"])).mean()
+        # At a bound a fit gives one profiled end. With neither, the interval is withheld.
+        ends = own[["lower", "upper"]].count(axis=1)
+        covered = ((ends > 0) & ~(own["lower"] > truth) & ~(own["upper"] < truth)).mean()
         spread = own["estimate"].mean(), own["estimate"].std(), own["se"].mean()
         verdict = "yes" if 0.9 <= covered <= 0.99 else "NO"
-        rows.append([f"`{name}`", truth, *spread, f"{covered:.1%}", verdict])
+        rows.append(
+            [f"`{name}`", truth, *spread, f"{covered:.1%}", verdict, int((ends == 1).sum())]
+        )
     header = ["parameter", "truth", "mean estimate", "SD", "mean se", "covered", "90 to 99%"]
+    header.append("one-sided")
     return table(header, rows)
 
 
