@@ -7,7 +7,8 @@ from gridmove.likelihood.objective import Objective
 _COARSE = 0.2  # the cost of an evaluation on cells of twice the side
 _ROUGH = 0.6
 _MANY = 12  # parameters of movement
-_RICH = 4.0  # times as long: such fits take more steps, at higher rates, and meet bounds
+_RICH = 4.0  # times as long with behaviours or smooth terms, for more steps at higher rates
+_LOOSE = 7.0  # and with many free rates of movement, some of which run to bounds
 _STARTS = 60  # evaluations for each parameter that steers the Kalman engine's paths
 
 
@@ -19,7 +20,10 @@ def expected_evaluations(objective: Objective, fixed: Collection[str] = ()) -> i
     if objective.has_rough:
         count = _ROUGH * count + 2
     moving = free.intersection(name for use in model.movement_uses for name in use.names)
-    if model.n_behaviours > 1 or objective.penalties or len(moving) > _MANY:
+    smooth = {objective.names[j] for penalty in objective.penalties for j in penalty.places}
+    if len(moving - smooth) > _MANY:
+        count *= _LOOSE
+    elif model.n_behaviours > 1 or smooth:
         count *= _RICH
     if rugged := free.intersection(objective.names[j] for j in objective.rugged()):
         count += _STARTS * (len(rugged) + 3)

@@ -10,6 +10,7 @@ import gridmove as gm
 from gridmove.inference.duration import expected_evaluations
 from gridmove.likelihood import objective
 from tests.inference.test_optima import study
+from tests.population.ages.test_intervals import TRUTH, stock
 from tests.studies import quietly
 
 
@@ -100,3 +101,18 @@ def test_refits_serve_a_surface_and_keep_the_knots():
     assert gm.sensitivity(found, step=[5])["converged"].all()
     draw = gm.bootstrap(found, 1).set_index("parameter")["estimate"]
     assert draw.attrs["knots"] == found.model.placed_knots
+
+
+def test_an_age_fit_is_profiled_and_compared():
+    model = stock([4] + [1] * 8)
+    catch = gm.read_catch(model.simulate(TRUTH, seed=0).catch, model.model.grid, units="t")
+    known = {name: x for name, x in TRUTH.items() if name != "log_M"}
+    free = quietly(gm.population.fit_ages, model, catch, start=TRUTH, fixed=known)
+    value = free.estimate["log_M"] + free.parameters.at["log_M", "se"]
+    held = quietly(
+        gm.population.fit_ages, model, catch, start=TRUTH, fixed=known | {"log_M": value}
+    )
+    assert gm.profile(free, {"log_M": [value]})["nll"].max() == pytest.approx(held.nll, abs=1e-3)
+    ranked = gm.compare({"free": free, "held": held}).set_index("model")
+    assert ranked["parameters"].to_dict() == {"free": 1, "held": 0}
+    assert held.nll - free.nll == pytest.approx(0.5, abs=0.05)
