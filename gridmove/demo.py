@@ -29,12 +29,12 @@ from gridmove.inference.diagnostics.return_chances import ReturnChances
 from gridmove.inference.fitting import fit
 from gridmove.inference.result import Fit
 from gridmove.inference.simulation.simulate import simulate
-from gridmove.likelihood.objective import Objective
+from gridmove.likelihood.grid.engine import GridEngine
+from gridmove.likelihood.grid.warm_up import compile_propagation, compile_rates
 from gridmove.likelihood.observations.sorted_tags import SortedTags
 from gridmove.likelihood.observations.study import Observations
 from gridmove.model.model import Model
 from gridmove.model.mortality import Mortality
-from gridmove.model.rates.movement import MovementRates, lattice_of
 from gridmove.model.terms.splines import Spline
 from gridmove.space.grid import Grid
 
@@ -152,7 +152,7 @@ def run(out: Path | None = None) -> Fit:
     print("The first run compiles the kernels, which takes about half a minute.\n", flush=True)
     with forks.aside(partial(_inputs, out), afterwards=_compile_for_later) as wait:
         if forks.processes() > 1:
-            _compile_for_the_fit()
+            compile_propagation()  # it takes longest, and needs no data
             if out is not None:
                 import_module("gridmove.plot.report.document")
         study, model, tags, texts = wait()
@@ -206,19 +206,11 @@ def _miniature() -> tuple[Model, Tags, Floats]:
     return model, tags, np.array([TRUTH[name] for name in model.names])
 
 
-def _compile_for_the_fit() -> None:
-    """Start on the kernels that take longest, before the data are ready."""
-    model, tags, theta = _miniature()
-    Objective(model, tags).value_and_gradient(theta)
-
-
 def _compile_for_later() -> None:
-    """Leave in the cache the kernels that the gradient's last step and the checks will need."""
+    """Leave in the cache the kernels that the rates and the checks will need."""
     model, tags, theta = _miniature()
-    layers = model.timeline.between(*model.time_spans[0][1:])
-    movement = MovementRates(model, lattice_of(model.grid), layers, np.zeros(len(layers)))
-    movement.adjoint(movement.forward(theta))
     data = Observations(model, tags, None)
+    compile_rates(GridEngine(data, "uniformization", 1, theta), theta)
     edge_share(data, model, theta)
     ReturnChances(SortedTags(model, tags), theta).run()
 
