@@ -118,6 +118,8 @@ def serve() -> None:
     answer, sys.stdout = sys.stdout.buffer, sys.stderr
     if Path(gm.__file__).resolve().parents[1] != Path.cwd().resolve():
         raise RuntimeError(f"The arm in {Path.cwd()} imported {gm.__file__}.")
+    # The trees share squares of effort among cells differently, but agree on points.
+    gm.read_effort = partial(gm.read_effort, square=0)
     clock = _processor_time if options.clock == "cpu" else time.perf_counter
     call = common.quietly(ROWS[name].prepare, options)
     if name.startswith("gradient"):  # loads the kernels, which a fit does once in many evaluations
