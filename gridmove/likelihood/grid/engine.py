@@ -86,7 +86,7 @@ def _loss_vectors(model: Model, ops: Conditions) -> int:
     assert model.mortality is not None
     uses = model.mortality.uses
     keys = layer_keys(model, uses, ops.month, ops.length)
-    sets = len(distinct_rows(ops.month, ops.batch, *keys)[0])
+    sets = len(distinct_rows(ops.month, NONE if ops.batch is None else ops.batch, *keys)[0])
     causes = len(model.mortality.fleets) + bool(model.mortality.natural_terms)
     bases = sum(len(use.term.labels()) if use.term.fields else 1 for use in uses)
     return sets * ((2 + 2 * bool(uses) + 5 * bool(model.mortality.reports)) * causes + bases)

@@ -92,7 +92,7 @@ class TagBatches:
         """Add a term of no fish for each bin whose chance schooling needs."""
         n, lead = len(self._lead), np.append(self._lead, ties.row)
         order = np.argsort(life_of[lead], kind="stable")
-        self._lead, self._count = lead[order], np.append(self._count, 0 * ties.count)[order]
+        self._lead, self._count = lead[order], np.append(self._count, 0 * ties.size)[order]
         number = np.argsort(order)
         self._tie_term, self._term_of_row = number[n:], number[self._term_of_row]
         term = np.append(number[self._term], self._tie_term)

@@ -94,7 +94,7 @@ class SchoolingScore:
         ranges = limits(pools.release, self.releases, pool)
         fill(self._release, *ranges, *limits(urns.release, self.releases, urn))
         fill(pool, *pools[1:], *limits(lumps.tie_pool, np.arange(len(own)), tie))
-        fill(tie, lumps.tie_term, urns.ties.before, urns.ties.count)
+        fill(tie, lumps.tie_term, urns.ties.before, urns.ties.size)
         self.table[urn:last, _COUNT] = urns.size
 
     def set_parameters(self, log_catches: float, log_returns: float = -math.inf) -> None:

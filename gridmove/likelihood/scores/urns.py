@@ -28,7 +28,7 @@ class Ties(NamedTuple):
     start: Floats  # of the bin, in days since 1970
     end: Floats
     before: Floats  # the bin's tags of earlier cohorts
-    count: Floats
+    size: Floats  # its tags
 
 
 class Urns(NamedTuple):

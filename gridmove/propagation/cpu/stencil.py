@@ -74,7 +74,7 @@ def in_chebyshev(stretch: Stretch, single: int) -> Stretch:
     is not the first needs the term before its own first, in the row before.
     """
     first, steps, done, mask, reading, _ = stretch
-    return Stretch(first, steps, done, mask, reading, np.int64(single))
+    return Stretch(first, steps, done, mask, reading, np.int64(single))  # type: ignore[arg-type]
 
 
 @routine

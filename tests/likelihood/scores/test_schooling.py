@@ -185,7 +185,7 @@ def test_what_goes_in_which_urn():
     urns = find_urns(tags, find_cohorts(tags).of_row)
     assert tags.counts["used"] >= 11
     assert sorted(urns.size) == [1, 2, 3]
-    assert urns.rows.tolist() == [0, 1, 3, 4] and urns.ties.count.tolist() == [2, 2]
+    assert urns.rows.tolist() == [0, 1, 3, 4] and urns.ties.size.tolist() == [2, 2]
 
 
 @pytest.mark.parametrize("parts", [2, 7])
