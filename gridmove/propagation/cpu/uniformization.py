@@ -260,6 +260,8 @@ def _split(plan: Schedule, size: int) -> Tasks:
     """Group neighbouring trees, which tend to share operators, and put the dearest group first."""
     n_legs = plan.tree_legs[-1]
     n_tasks = int(np.clip(n_legs * size // _TASK_WORK, 1, 256))
+    # On a small grid legs are short beside the draining of each task's sums, so tasks are fewer.
+    n_tasks = min(n_tasks, max(16, size // 64, n_legs * size // (6 * _TASK_WORK)))
     cuts = np.searchsorted(plan.tree_legs, np.linspace(0, n_legs, n_tasks + 1))
     cuts = np.union1d(cuts, np.flatnonzero(np.diff(plan.tree_held)) + 1)
     order = np.argsort(-np.diff(plan.tree_legs[cuts]), kind="stable")
