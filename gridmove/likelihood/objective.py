@@ -229,7 +229,7 @@ class Objective(Problem):
         self, near: Floats | None, theta: Floats, differentiate: bool, ceiling: float
     ) -> Evaluation:
         with self._lock:
-            if near is not self._rough_near and isinstance(self.engine, GridEngine):
+            if near is not self._rough_near and isinstance(self.engine, GridEngine | ClusterEngine):
                 self.engine.loosen(near)
                 self._rough_near = near
             return self.engine.evaluate(theta, differentiate, ceiling)
