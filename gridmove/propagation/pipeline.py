@@ -89,7 +89,7 @@ class QuickLower(lowering.Lower):
         if index is None or type(kind) is not types.Array or numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
             return None
         whole = self.typeof(index.name)
-        parts = list(whole) if isinstance(whole, types.BaseTuple) else [whole]
+        parts = list(whole) if isinstance(whole, types.BaseTuple) else [whole]  # type: ignore[call-overload]
         if not (kind.layout == "C" and kind.aligned and kind.dtype in _SCALARS and parts):
             return None
         if any(types.unliteral(part) != types.intp for part in parts):
