@@ -9,12 +9,10 @@ from gridmove._core import validation
 from gridmove.data.tags.conventional import Tags
 from gridmove.data.tags.tracks import Tracks
 from gridmove.errors import GridmoveWarning
-from gridmove.inference.diagnostics.influence import keep_slopes
 from gridmove.inference.diagnostics.resolution import coarse_cells
 from gridmove.inference.result import Fit
 from gridmove.inference.season_names import with_months
 from gridmove.inference.solving import solve, warn_of_doubts
-from gridmove.likelihood.grid.cluster import ClusterEngine
 from gridmove.likelihood.objective import Objective, Priors
 from gridmove.model.model import Model
 
@@ -112,7 +110,7 @@ def fit_objective(
 ) -> Fit:
     """Fit a prepared objective, with no warnings. The `options` are those of `find_optimum`."""
     found = solve(objective, start, fixed, progress, **options)
-    result = Fit(
+    return Fit(
         model=objective.model,
         tags=objective.tags,
         tracks=objective.tracks,
@@ -120,6 +118,3 @@ def fit_objective(
         settings=objective.settings,
         **found.results(),
     )
-    if not isinstance(objective.engine, ClusterEngine):  # whose terms are subtotals
-        keep_slopes(result, found.optimum.slopes)
-    return result

@@ -33,7 +33,6 @@ class Optimum(NamedTuple):
 
     Covariances are 0 for fixed parameters and NaN for undetermined ones. `hessian` and `inverse`
     are over the free parameters, and `inverse` leaves out flat directions and has no widening.
-    `slopes` has the derivative of each of the data's terms by each free parameter.
     """
 
     estimate: Floats
@@ -47,7 +46,6 @@ class Optimum(NamedTuple):
     message: str
     evaluations: int
     details: Details
-    slopes: Floats
 
 
 def find_optimum(
@@ -278,5 +276,4 @@ class _Search(Scaled):
             found.message,
             self.calls,
             Details(starts, tuple(records), tuple(smooths), penalty, float(shrinkage.sum())),
-            (found.slopes[: len(problem.term_cluster)] / scale).astype(np.float32),
         )

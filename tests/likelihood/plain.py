@@ -15,7 +15,8 @@ def follow(model, params, p, start, end, length=lambda month: None):
     while start < end:
         month = start.to_period("M")
         stop = min((month + 1).start_time, end)
-        q = model.generator(params, str(month), length(month)).toarray()[:n]
+        day = str(start.date())  # reporting may change within a month, and no rate does
+        q = model.generator(params, day, length(month)).toarray()[:n]
         wide = np.block([[q[:, :n], np.eye(n)], [np.zeros((n, 2 * n))]])
         p, time_in = np.split(np.append(p, np.zeros(n)) @ expm(wide * ((stop - start) / YEAR)), 2)
         caught += time_in[:, None] * q[:, n : n + fleets]

@@ -1,7 +1,6 @@
 """How much a fit rests on the grid's cells and edge, on the effort floor, and on single fish."""
 
 from collections.abc import Iterator
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -21,8 +20,6 @@ from gridmove.propagation.schedule import NONE
 
 _SAMPLE = 100  # fish followed to the edge
 _AT_ONCE = 60_000  # cells times layers
-# Not in the fit itself, whose copies go to files and to workers.
-_SLOPES: WeakKeyDictionary[FitLike, Floats] = WeakKeyDictionary()
 
 
 def cell_peclet(fit: FitLike, data: Observations) -> Floats:
@@ -128,15 +125,8 @@ def _unfished(
     return ~fished
 
 
-def keep_slopes(fit: FitLike, slopes: Floats) -> None:
-    """Keep the slopes of a fit's terms by its free parameters, which spares `pulls` their cost."""
-    _SLOPES[fit] = slopes
-
-
 def _term_slopes(fit: FitLike, objective: Objective, names: list[str]) -> Floats:
     theta, n = fit.estimate.to_numpy(), len(objective.term_cluster)
-    if (kept := _SLOPES.pop(fit, None)) is not None:
-        return kept[:, fit.estimate.index.drop(list(fit.fixed)).get_indexer(names)]
     here, slopes = objective.evaluate(theta, False).terms[:n], np.empty((n, len(names)))
     for k, j in enumerate(map(objective.names.index, names)):
         step = 1e-3 * min(np.sqrt(fit.covariance.iat[j, j]), objective.scales[j])
