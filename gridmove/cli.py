@@ -1,6 +1,8 @@
 """The command line."""
 
 import argparse
+import atexit
+import gc
 import inspect
 import signal
 import sys
@@ -30,6 +32,9 @@ _BAD_INPUT, _NOT_CONVERGED = 1, 3
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = _parser().parse_args(arguments)
+    if arguments is None:  # the process is ours, so spare the collector all that was imported
+        gc.freeze()
+        atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):  # a console may lack characters such as ²
         sys.stdout.reconfigure(errors="replace")
     try:

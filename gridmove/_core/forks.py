@@ -13,9 +13,11 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from itertools import chain
 from typing import NoReturn, TypeVar
 
 _MOST_PROCESSES = 4
+_MOST_QUEUED = 256  # as single bytes, which no two readers can split
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -75,14 +77,22 @@ def aside(
 def shared_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Return the function of each item, in order."""
     n = max(min(processes(), len(items) // 2), 1)
+    # Items differ in cost, so after its first each process takes the next that is left.
+    queue, writing = os.pipe()
+    with open(writing, "wb") as pipe:
+        pipe.write(bytes(range(n, min(len(items), _MOST_QUEUED))))
 
-    def share(k: int) -> list[Result]:
-        return [function(item) for item in items[k::n]]
+    def share(first: int) -> dict[int, Result]:
+        numbers = chain([first], (x[0] for x in iter(partial(os.read, queue, 1), b"")))
+        return {j: function(items[j]) for j in numbers if j < len(items)}
 
     with ExitStack() as stack:
+        stack.callback(os.close, queue)
         others = [stack.enter_context(aside(partial(share, k))) for k in range(1, n)]
-        shares = [share(0), *(wait() for wait in others)]
-    return [shares[j % n][j // n] for j in range(len(items))]
+        done = share(0)
+        for wait in others:
+            done |= wait()
+    return [done[j] if j in done else function(item) for j, item in enumerate(items)]
 
 
 def _send(content: bytes, writing: int) -> None:

@@ -5,6 +5,7 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +56,7 @@ def callback(function: Callable[..., Any], signature: str) -> Any:
     """Compile a function now, for kernels to take as an argument, and keep it on disk."""
     if not COMPILING:
         return function
+    import_module("numba.experimental.function_type")  # lets kernels take it
     options = {name: _OPTIONS[name] for name in ("error_model", "_nrt")}
     compiled: Any = CFunc(_named(function), sigutils.normalize_signature(signature), {}, options)
     compiled._cache = _KernelCache(function, signature, options)
@@ -101,7 +103,8 @@ class _KernelCache(caching.NullCache):
         self._function, self._settings = function, settings
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # No refresh of the context: its tables take half a second and 40 MB, and serve only the
+        # compiler, which loads them itself. Kernels need none of Numba's runtime.
         with suppress(Exception):
             if stored := cache.fetch(_folders(), self._name(sig, target_context.codegen())):
                 return compiler.CompileResult._rebuild(target_context, *pickle.loads(stored))

@@ -16,7 +16,7 @@ from gridmove.stats import bounds
 from gridmove.stats.details import Bound, Details, Smooth
 from gridmove.stats.guide import Guide, coarse_guide
 from gridmove.stats.minimum import finish
-from gridmove.stats.optimise import CONVERGED, Minimum, attempt, begin, descend, distance
+from gridmove.stats.optimise import CONVERGED, Function, Minimum, attempt, begin, descend, distance
 from gridmove.stats.penalties import Penalties, minimise_penalised
 from gridmove.stats.problem import Problem
 from gridmove.stats.scaled import Scaled
@@ -94,7 +94,7 @@ def find_optimum(
         penalties.take(guide.strengths)
         begun = run.scaled(guide.theta), penalties, run.inner(guide.hessian)
         with suppress(ParameterError):  # the start itself may yet do
-            found = minimise_penalised(run.bare, *begun, estimate=estimate, cold=False)
+            found = minimise_penalised(run.target(), *begun, estimate=estimate, cold=False)
     try:
         if found is None:
             penalties.take(strengths)
@@ -103,7 +103,7 @@ def find_optimum(
                 starts = [x, *map(run.scaled, others)]
                 x, ends = explore(run.function, starts, np.flatnonzero(rugged), run.usual)
                 cold, ends = False, [end - min(ends) for end in ends]
-            found = minimise_penalised(run.bare, x, penalties, estimate=estimate, cold=cold)
+            found = minimise_penalised(run.target(), x, penalties, estimate=estimate, cold=cold)
     except ParameterError as error:
         raise ParameterError(f"The fit cannot begin at its start values. {error}") from None
     for left in range(_MOST_RETURNS, -1, -1):
@@ -113,7 +113,7 @@ def find_optimum(
         try:
             near = problem.precise and len(better) > _FEW
             again = better, penalties, found.hessian - penalties.precision if near else None
-            found = minimise_penalised(run.bare, *again, estimate=estimate, cold=False)
+            found = minimise_penalised(run.target(), *again, estimate=estimate, cold=False)
         except ParameterError as error:  # a likelihood with an inner search may fail a second time
             message = f"Not converged: a better point could not be followed. {error}"
             found = replace(found, converged=False, message=message)
@@ -136,7 +136,10 @@ def nearby_minimum(
     run = _Search(problem, theta, free, None)
     penalties, x = run.penalties, np.zeros(free.sum())
     penalties.take(strengths)
-    target, model = run.bare.wrapped(penalties.added_to), run.inner(hessian) + penalties.precision
+    target, model = (
+        run.target().wrapped(penalties.added_to),
+        run.inner(hessian) + penalties.precision,
+    )
     if not free.any():
         return None
     function = target.near(x)
@@ -169,9 +172,12 @@ class _Search(Scaled):
         watch: Callable[[float], None] | None,
     ) -> None:
         super().__init__(problem, theta, free, watch)
-        self.usual, self.bare = self.scaled(problem.start), self.target()
-        self.penalties = Penalties(problem, theta, free)
-        self.function = self.penalties.added_to(self.bare.exact)
+        self.usual, self.penalties = self.scaled(problem.start), Penalties(problem, theta, free)
+
+    @property
+    def function(self) -> Function:
+        """The exact, penalised function. Kept, it would hold the problem's memory in a cycle."""
+        return self.penalties.added_to(self.target().exact)
 
     def invert(self, found: Minimum, held: Sequence[int]) -> tuple[Floats, NDArray[np.bool_]]:
         """Return the covariance with some parameters held, and which are undetermined."""
@@ -188,8 +194,9 @@ class _Search(Scaled):
         plateaus: list[bounds.Plateau] = []
         loose, moves = undetermined | vague, []
         loose[list(found.resting)] = True
-        assert self.bare.ways is not None
-        joint = [way for way in self.bare.ways if loose[way > 0].all()]
+        ways = self.target().ways
+        assert ways is not None
+        joint = [way for way in ways if loose[way > 0].all()]
         for way in (*joint, *np.eye(len(loose))[loose]):
             if any(way.argmax() == plateau.place for plateau in plateaus):
                 continue

@@ -127,10 +127,11 @@ def _unfished(
 
 def _term_slopes(fit: FitLike, objective: Objective, names: list[str]) -> Floats:
     theta, n = fit.estimate.to_numpy(), len(objective.term_cluster)
-    here, slopes = objective.evaluate(theta, False).terms[:n], np.empty((n, len(names)))
+    evaluate = objective.rough(theta)
+    here, slopes = evaluate(theta, False, np.inf).terms[:n], np.empty((n, len(names)))
     for k, j in enumerate(map(objective.names.index, names)):
         step = 1e-3 * min(np.sqrt(fit.covariance.iat[j, j]), objective.scales[j])
-        moved = objective.evaluate(theta + step * (np.arange(len(theta)) == j), False)
+        moved = evaluate(theta + step * (np.arange(len(theta)) == j), False, np.inf)
         slopes[:, k] = (moved.terms[:n] - here) / step
     return slopes
 
