@@ -34,6 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if arguments is None:  # the process is ours, so spare the collector all that was imported
         gc.freeze()
+        gc.set_threshold(20_000)
         atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):  # a console may lack characters such as ²
         sys.stdout.reconfigure(errors="replace")

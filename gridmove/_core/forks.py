@@ -6,6 +6,7 @@ reason, the work is done here, so the result and any error are the same everywhe
 
 import os
 import pickle
+import select
 import signal
 import sys
 import threading
@@ -40,24 +41,26 @@ def aside(
 ) -> Iterator[Callable[[], Result]]:
     """Start some work, and yield a function that waits for its result. Call that once.
 
-    `afterwards` runs only in a copy, and only until the block ends.
+    `afterwards` runs only in a copy whose caller is still busy when the work is done, and only
+    until the block ends.
     """
     if processes() == 1:
         yield work
         return
-    reading, writing = os.pipe()
+    (reading, writing), (asked, asking) = os.pipe(), os.pipe()
     try:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of threads
             child = os.fork()
     except OSError:
         child = None
     if child == 0:
-        _serve(work, afterwards, reading, writing)
+        _serve(work, afterwards, reading, writing, asked)
     os.close(writing)
     try:
         with open(reading, "rb") as pipe:
 
             def wait() -> Result:
+                os.write(asking, b"?")
                 try:
                     result, doubts = pickle.load(pipe)
                 except (EOFError, pickle.UnpicklingError):
@@ -68,6 +71,8 @@ def aside(
 
             yield wait
     finally:
+        os.close(asked)
+        os.close(asking)
         with suppress(ChildProcessError):
             if child and not os.waitpid(child, os.WNOHANG)[0]:
                 os.kill(child, signal.SIGKILL)
@@ -105,6 +110,7 @@ def _serve(
     afterwards: Callable[[], object] | None,
     reading: int,
     writing: int,
+    asked: int,
 ) -> NoReturn:
     try:
         os.close(reading)
@@ -113,8 +119,8 @@ def _serve(
             content = pickle.dumps((result, [doubt.message for doubt in doubts]))
             # The pipe holds little, and the caller may be long in coming to read it.
             (sender := threading.Thread(target=_send, args=(content, writing))).start()
-            with suppress(Exception):
-                if afterwards:
+            if afterwards and not select.select([asked], [], [], 0)[0]:
+                with suppress(Exception):
                     afterwards()
             sender.join()
     finally:

@@ -69,13 +69,13 @@ def _encode(series: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
         return values, {"form": "array", "dtype": str(dtype)}
     cells = series.to_numpy(dtype=object)
     # Text repeats, so it is stored once. Not through pandas, which ends a string at a NUL.
-    labels: dict[str, int] = {}
-    texts = (
-        "s" + cell if isinstance(cell, str) else "j" + json.dumps(cell, default=_jsonable)
-        for cell in (cells if dtype == np.dtype(object) else _with_none(cells))
-    )
-    codes = np.fromiter((labels.setdefault(text, len(labels)) for text in texts), np.int32)
-    kept = [text[1:] if text[0] == "s" else json.loads(text[1:]) for text in labels]
+    keys = [
+        cell if isinstance(cell, str) else (json.dumps(cell, default=_jsonable),)
+        for cell in (cells if dtype == np.dtype(object) else _with_none(cells)).tolist()
+    ]
+    labels = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    codes = np.fromiter(map(labels.__getitem__, keys), np.int32, len(keys))
+    kept = [str(key) if isinstance(key, str) else json.loads(key[0]) for key in labels]
     return codes, {"form": "labels", "dtype": str(dtype), "labels": kept}
 
 
