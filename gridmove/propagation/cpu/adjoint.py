@@ -189,7 +189,8 @@ def _run_adjoint(
         if chebyshev:
             gains[n - 1] *= 0.5
             vectors.add_product(work.series[first], -0.5, work.series[first], work.spare[2])
-        seeded, after = work.legs[j, SEEDED] > 0.0, work.adjoints[j]
+        row = int(work.legs[j, SEEDED]) - 1
+        seeded, after = row >= 0, work.adjoints[most(row, 0)]
         if seeded:
             vectors.set_product(work.series[own], reverse[0], after, lattice.occupied)
         else:
@@ -221,12 +222,16 @@ def _run_adjoint(
         if window != NONE:
             mask = work.spare[0]
             vectors.fill_window(lattice, rates.log_windows[window], mask)
-        before, scale = work.adjoints[above], work.legs[above, SCALE] / times
+        # A parent that is run next takes row 0, which stays in the cache. Others have their own.
+        row = int(work.legs[above, SEEDED]) - 1
+        if row < 0:
+            row = 0 if parent == leg - 1 else above + 1
+        before, scale = work.adjoints[row], work.legs[above, SCALE] / times
         if work.legs[above, SEEDED] > 0.0:
             vectors.add_product(before, scale, work.series[own + steps], mask)
         else:
             vectors.set_product(before, scale, work.series[own + steps], mask)
-        work.legs[above, SEEDED] = 1.0
+        work.legs[above, SEEDED] = row + 1.0
         if window != NONE:
             vectors.add_margins(lattice, before, work.states[above], gradient.log_windows[window])
 

@@ -37,7 +37,8 @@ _ROUNDING = 4e-15
 _USUAL_CHANGE = 0.005  # of a value in a step, for which a backward leg's tolerance is set
 _MOST_GROWTH = 1e6
 # Columns of `Work.legs`. GROWTH is the size expected of the last Chebyshev terms, or 0 for
-# uniformization. A leg with an EXCESS has yet to be run.
+# uniformization. A leg with an EXCESS has yet to be run. SEEDED is 0 until a leg has an adjoint,
+# and then 1 more than its row in `Work.adjoints`.
 COLUMNS = 10
 TOLERANCE, LEVEL, SCALE, ERROR, SURVIVAL, SEEDED = range(6)
 GROWTH, NEXT_GROWTH, ROUNDING, EXCESS = range(6, COLUMNS)

@@ -14,7 +14,6 @@ from gridmove.propagation.cpu.blocks import add_block_sums, finish, moved
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.simd import (
     WIDTH,
-    add,
     fma,
     lane_sum,
     larger,
@@ -68,8 +67,9 @@ def _sweep_two(
     flags: Any,
 ) -> None:
     pitch, block, old = lattice.pitch, lattice.block, step[0][1]
-    own = (i % pitch) // block
-    end, shift = i - i % block + block, block - 2 * block * own
+    column = i % pitch
+    own = 1 if column >= block else 0
+    end, shift = i - column + (own + 1) * block, block - 2 * block * own
     gain = coefficients[5 * lattice.size + own * WIDTH]
     other_gain = coefficients[5 * lattice.size + (1 - own) * WIDTH]
     west, here = load(series, old + i - WIDTH), load(series, old + i)
@@ -140,14 +140,19 @@ def step_more(
 
 @hot_loop
 def _sum_run(
-    lattice: Lattice, series: NDArray, terms: Any, i: int, stop: int, shift: int, sums: NDArray
-) -> Any:
-    pitch, size, occupied, switched = lattice.pitch, lattice.size, lattice.occupied, splat(0.0)
+    lattice: Lattice, series: NDArray, terms: Any, i: int, stop: int, sums: NDArray
+) -> None:
+    """Add to the sums of moves, and of each behaviour's first turn."""
+    pitch, size, block, count = lattice.pitch, lattice.size, lattice.block, lattice.behaviours
+    own, end = (i % pitch) // block, i - i % block + block
+    other, place = _turn(lattice, own, np.int64(1))
     while i < stop:
-        across = add_block_sums(series, terms, i, pitch, size, shift, sums)
-        switched = fma(across, load(occupied, i), switched)
+        across = add_block_sums(series, terms, i, pitch, size, (other - own) * block, sums)
+        store(sums, place, fma(across, load(lattice.occupied, i), load(sums, place)))
         i += WIDTH
-    return switched
+        if i == end:
+            own, other, end = other, other + 1 if other + 1 < count else 0, end + block
+            place = 5 * size + own * (count - 1) * WIDTH
 
 
 @routine
@@ -157,14 +162,13 @@ def add_sums(
     """Add to the sums of moves and switches along a run, for `terms` as in `add_block_sums`."""
     size, block, count = lattice.size, lattice.block, lattice.behaviours
     own, end = (start % lattice.pitch) // block, start - start % block
-    while start < stop:
+    _sum_run(lattice, series, terms, start, stop, sums)
+    while count > 2 and start < stop:
         end = least(end + block, stop)
-        for turn in range(1, count):
+        for turn in range(2, count):
             other, place = _turn(lattice, own, turn)
             i, shift, switched = start, (other - own) * block, load(sums, place)
-            if turn == 1:
-                switched = add(switched, _sum_run(lattice, series, terms, i, end, shift, sums))
-            while turn > 1 and i < end:
+            while i < end:
                 across = splat(0.0)
                 for k in range(terms[2]):
                     value = load(series, terms[1] - k * size + i + shift)

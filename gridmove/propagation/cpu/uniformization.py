@@ -34,7 +34,7 @@ from gridmove.propagation.threads import run_ranges, run_tasks
 _KEPT_BYTES = 4 << 20  # series kept for the adjoint; beyond the cache, recomputing is quicker
 _SHELF_BYTES = 256 << 20  # states of held trees, which spare them a second forward pass
 _STRIDE_BYTES = 128 << 10
-_TASK_WORK = 150_000  # legs times slots
+_TASK_WORK = 150_000  # legs times the slots of one behaviour
 
 
 class Uniformization:
@@ -57,7 +57,7 @@ class Uniformization:
     ) -> None:
         self.lattice, self.schedule = lattice, schedule
         self._slack, self._chebyshev = float(slack), chebyshev
-        self.tasks = _split(schedule, lattice.size)
+        self.tasks = _split(schedule, lattice.size // lattice.behaviours)
         self.threads = min(threads, len(self.tasks.trees))
         used = self.tasks.ops
         self._task_ops = np.column_stack([used, schedule.op_move[used], schedule.op_loss[used]])
