@@ -27,7 +27,15 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
-            filters: ["!^_"]
+            filters:  # what the package's own parts call of each other is not promised to users
+              - "!^_"
+              - "!^(leaning_message|limits|outcomes|penalised|problem|remarks|results)$"
+              - "!^(coarser|data_terms|evaluate|predicted|prior_terms|reordered|rough|rugged)$"
+              - "!^(starts_with|ways|with_priors|time_spans|timeline|breaks|span|missing)$"
+              - "!^(groupings|movement_uses|uses|penalties|placed_knots|behaviour_adjoint)$"
+              - "!^(covariates|log_shares|swapped|with_terms|amount|has_loss_row|natural_curve)$"
+              - "!^(natural_terms|other|reports|returns_end|log_effort|pairs|start_names)$"
+              - "!^(switch_names|matrix|named|of_states|on_grid|suffixes|words|averaged|restore)$"
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true

@@ -149,7 +149,7 @@ def run(out: Path | None = None) -> Fit:
     if out is not None:
         output.prepare(out)
     print("A simulated study of skipjack in the eastern Pacific. Only the coastline is real.")
-    print("The first run compiles the kernels, which takes about half a minute.\n", flush=True)
+    print("The first run compiles the kernels, and so takes longer.\n", flush=True)
     with forks.aside(partial(_inputs, out), afterwards=_compile_for_later) as wait:
         if forks.processes() > 1:
             compile_propagation()  # it takes longest, and needs no data

@@ -96,7 +96,7 @@ def _multipliers(stock: StockLike, effort: Any, years: int) -> Floats:
 def _base_steps(dynamics: AgeDynamics, plan: FishingScenario, base_years: int) -> list[MonthPlan]:
     """Return the model's last years, with the closures."""
     stock = dynamics.stock
-    n, length = len(stock.months), 12 * validation.whole(base_years, "base_years", 1)
+    n, length = len(stock.months), MONTHS_PER_YEAR * validation.whole(base_years, "base_years", 1)
     if length > n:
         raise InputError(f"base_years is {base_years}, and the model has {n} months. Give fewer.")
     base, left = np.arange(n - length, n), np.ones((len(stock.fleets), length, 1))
@@ -143,10 +143,10 @@ def future(
     """Return the dynamics, and the steps of a scenario after the model's last month."""
     years, n = validation.whole(years, "years", 1), len(stock.months)
     multipliers = _multipliers(stock, plan.effort, years)
-    months = stock.months[0] + np.arange(n + 12 * years)
+    months = stock.months[0] + np.arange(n + MONTHS_PER_YEAR * years)
     dynamics = outputs.prepared(stock, theta, months if future_fields else None)
     base, steps = _base_steps(dynamics, plan, base_years), []
-    for k in range(12 * years):
+    for k in range(MONTHS_PER_YEAR * years):
         step = base[k % len(base)]
         ocean = n + k if future_fields else step.ocean
         steps.append(
@@ -183,7 +183,7 @@ class Equilibria:
         lower = [x for x in self.numbers if x <= multiplier]
         numbers = self.numbers[max(lower)] if lower else self._first
         unfished = self.found[0.0][1] if lower else numbers.sum(axis=1) @ weight
-        for _ in range(max(12 * _MOST_YEARS // len(steps), 50)):
+        for _ in range(max(MONTHS_PER_YEAR * _MOST_YEARS // len(steps), 50)):
             path = dynamics.run(steps, numbers, exposed=False)
             change = np.abs(path.numbers[-1] - numbers).sum(axis=1) @ weight
             numbers, spawners = path.numbers[-1].copy(), outputs.totals(dynamics, path)[1].mean()
@@ -196,7 +196,7 @@ class Equilibria:
             self.unsettled.add(multiplier)
         tonnes = outputs.catches(dynamics, dynamics.run(steps, numbers), weight)[0].sum()
         self.numbers[multiplier] = numbers
-        self.found[multiplier] = (tonnes * 12 / len(steps), spawners)
+        self.found[multiplier] = (tonnes * MONTHS_PER_YEAR / len(steps), spawners)
         return self.found[multiplier][0]
 
     def exposure_rate(self) -> float:
