@@ -121,15 +121,14 @@ def on_data(folder: Path, quick: bool, **settings: Any) -> ProductionFit:
     """Fit the folder's tags, and then the catch in its effort table."""
     study = common.load_study(folder)
     tags = common.quietly(gm.fit, study.model(), study.tags(), start=study.params)
-    catch = gm.read_catch(study.effort, study.grid, units="t")
+    catch = gm.read_catch(study.effort, study.grid, square=0, units="t")
     if quick:
         settings["months"] = [str(np.datetime64(catch.last_month - k, "M")) for k in (23, 0)]
-    loop = common.scipy_loop_seconds(study)
     seconds, result = common.timed(
         lambda: fit_production(SurplusProduction(tags, bias_correction=True, **settings), catch)
     )
     print(f"{result.model!r} on {study.name}. {result.message} nll {result.nll:.1f}.")
-    print(f"{seconds / loop:.0f} SciPy loops of {loop:.2f} s; {common._own_peak() / 1e9:.1f} GB.\n")
+    print(f"{seconds:.0f} s; {common._own_peak() / 1e9:.1f} GB.\n")
     totals = result.totals()
     yearly = totals[totals["time"].dt.month == totals["time"].dt.month[0]]
     yearly = yearly.assign(time=yearly["time"].dt.strftime("%Y-%m")).drop(columns="region")
