@@ -169,4 +169,4 @@ class Timeline:
 
     def between(self, start: float, end: float) -> Ints:
         """Return the layers that overlap the time from `start` to `end`."""
-        return np.arange(self.holding(start), self.ending(end) + 1, dtype=np.int64)
+        return np.arange(int(self.holding(start)), int(self.ending(end)) + 1, dtype=np.int64)
