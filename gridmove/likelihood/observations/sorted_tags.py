@@ -103,7 +103,8 @@ class SortedTags:
             monthly = table["release_monthly"].to_numpy()
             window = np.where(monthly, month_end(month_ending(window)), window)
         self.window: Floats = np.minimum(window, self.horizon)
-        self.programme, self.batch = self._programmes(), np.zeros(len(table), dtype=np.int64)
+        self.programme = self.programmes(model, "Give each programme its share.")
+        self.batch = np.zeros(len(table), dtype=np.int64)
         if model.mortality and (reports := model.mortality.reports):
             self.batch = reports.batches(table, self.inside, tags.name_rows)
 
@@ -117,8 +118,9 @@ class SortedTags:
             model, self.length, self.time, self.horizon, self.inside
         )
 
-    def _programmes(self) -> Ints:
-        mortality, names = self.model.mortality, self.tags.table["programme"]
+    def programmes(self, model: Model, remedy: str) -> Ints:
+        """Return the place of each row's programme in a model's `tag_loss`."""
+        mortality, names = model.mortality, self.tags.table["programme"]
         if mortality is None or mortality.loss_by != "programme":
             return np.zeros(len(names), dtype=np.int64)
         known = pd.Index(list(mortality.tag_loss), dtype=object)  # type: ignore[arg-type]
@@ -126,7 +128,7 @@ class SortedTags:
         if (unknown := self.inside & (number < 0)).any():
             raise InputError(
                 f"{self.tags.name_rows(unknown)}: programme is {names[unknown].iloc[0]!r}, and "
-                f"tag_loss has only {quote_all(known)}. Give each programme its share."
+                f"tag_loss has only {quote_all(known)}. {remedy}"
             )
         return number
 

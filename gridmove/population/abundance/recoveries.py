@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from gridmove._core.calendar import days, month_end, month_ending, month_holding, month_start
 from gridmove._core.types import Floats, Ints
-from gridmove._core.wording import quote_all
 from gridmove.data.logbooks.catch import Catch
 from gridmove.data.tags.conventional import Tags
 from gridmove.errors import InputError
@@ -78,7 +77,7 @@ class Recoveries:
         fish, lengths = own.count * own.inside, table["release_length"].to_numpy()
         self.length = usable_lengths(model, lengths, own.release, fish, self._notes, tags.source)
         self.history = length_histories(model, self.length, own.time, own.horizon, own.inside)[0]
-        self.programme = _programmes(fit, own)
+        self.programme = own.programmes(fit.model, "Remove those tags, or fit them too.")
 
         self.window = _windows(own)
         self._unmixed = own.rows("used") & (own.start < self.window)
@@ -171,17 +170,3 @@ def _windows(own: SortedTags) -> Floats:
     astride = own.count[own.rows("early") & (own.end > own.window)].sum()
     dated = own.count[own.rows("used") & (own.start < whole)].sum()
     return whole if astride > 0.05 * dated else own.window
-
-
-def _programmes(fit: Fit, own: SortedTags) -> Ints:
-    mortality, names = fit.model.mortality, own.tags.table["programme"]
-    if mortality is None or mortality.loss_by != "programme":
-        return np.zeros(len(names), dtype=np.int64)
-    known = pd.Index(list(mortality.tag_loss), dtype=object)  # type: ignore[arg-type]
-    number = known.get_indexer(names)
-    if (unknown := own.inside & (number < 0)).any():
-        raise InputError(
-            f"{own.tags.name_rows(unknown)}: programme is {names[unknown].iloc[0]!r}, and the "
-            f"fit's tag_loss has only {quote_all(known)}. Remove those tags, or fit them too."
-        )
-    return number
