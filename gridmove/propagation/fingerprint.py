@@ -7,8 +7,9 @@ line numbers, comments, docstrings and whatever the function does not use play n
 import dis
 import enum
 import hashlib
+import inspect
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -16,7 +17,10 @@ from typing import Any
 import numpy as np
 
 _PLAIN = (bool, int, float, complex, str, bytes, range, slice, type(None), type(...), enum.Enum)
+_ARRAYS = np.ndarray, np.generic
 _LIBRARIES = sys.stdlib_module_names | {"llvmlite", "numba", "numpy"}  # known by their versions
+_LOADING, _LOAD_GLOBAL = frozenset(dis.hasconst), dis.opmap["LOAD_GLOBAL"]
+_FLAGS = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS  # Numba changes others under a profiler
 
 
 def fingerprint(thing: Any, unwrap: Callable[[Any], Any]) -> str:
@@ -24,30 +28,30 @@ def fingerprint(thing: Any, unwrap: Callable[[Any], Any]) -> str:
 
     `unwrap` gives what stands for one of the compiler's objects, and None for any other.
     """
-    digest = hashlib.sha256()
-    for word in _words(thing, unwrap, {}):
-        digest.update(f"{len(word)}:{word}".encode())
-    return digest.hexdigest()
+    words: list[str] = []
+    seen: dict[Any, int] = {}
 
+    def describe(thing: Any) -> None:
+        if isinstance(thing, FunctionType | type):
+            if thing in seen:
+                words.append(f"again {seen[thing]}")
+                return
+            seen[thing] = len(seen)
+        label, parts = _opened(thing)
+        extra = None if isinstance(thing, _PLAIN) else unwrap(thing)
+        if label is None and extra is None:
+            raise TypeError(f"no fingerprint for a {type(thing).__name__}")
+        words.append(f"{label} {len(parts)} {extra is None}")
+        for part in parts if extra is None else [*parts, extra]:
+            describe(part)
 
-def _words(thing: Any, unwrap: Callable[[Any], Any], seen: dict[Any, int]) -> Iterator[str]:
-    if isinstance(thing, FunctionType | type):
-        if thing in seen:
-            yield f"again {seen[thing]}"
-            return
-        seen[thing] = len(seen)
-    label, parts = _opened(thing)
-    extra = unwrap(thing)
-    if label is None and extra is None:
-        raise TypeError(f"no fingerprint for a {type(thing).__name__}")
-    yield f"{label} {len(parts)} {extra is None}"
-    for part in parts if extra is None else [*parts, extra]:
-        yield from _words(part, unwrap, seen)
+    describe(thing)
+    return hashlib.sha256("".join(f"{len(word)}:{word}" for word in words).encode()).hexdigest()
 
 
 def _opened(thing: Any) -> tuple[str | None, list[Any]]:
     """Return what an object says for itself, or None if that is unknown, and what it holds."""
-    if isinstance(thing, np.ndarray | np.generic):
+    if isinstance(thing, _ARRAYS):
         content = hashlib.sha256(thing.tobytes()).hexdigest()
         return f"{type(thing)} {thing.dtype} {thing.shape} {content}", []
     if isinstance(thing, (*_PLAIN, np.dtype, np.ufunc)):
@@ -83,38 +87,36 @@ def _opened(thing: Any) -> tuple[str | None, list[Any]]:
 
 
 @cache
-def _instructions(code: CodeType) -> list[tuple[str, Any]]:
-    return [
-        (step.opname, code.co_consts[step.arg or 0] if step.opcode in dis.hasconst else step.argval)
-        for step in dis.get_instructions(code)
-    ]
+def _operands(code: CodeType) -> tuple[list[Any], set[str], set[str]]:
+    """Return the constants that code loads, the globals that it reads, and all its names.
+
+    The docstring is never loaded. The names include those of inner functions.
+    """
+    places, read, names, high = set(), set(), set(code.co_names), 0
+    # `dis.get_instructions` would add a tenth to the time of a first small fit.
+    for operation, low in zip(code.co_code[::2], code.co_code[1::2], strict=True):
+        if operation in _LOADING:
+            places.add(high | low)
+        elif operation == _LOAD_GLOBAL:
+            read.add(code.co_names[(high | low) >> 1])
+        high = (high | low) << 8 if operation == dis.EXTENDED_ARG else 0
+    loaded = [code.co_consts[place] for place in sorted(places)]
+    for inner in (_operands(x) for x in loaded if isinstance(x, CodeType)):
+        read, names = read | inner[1], names | inner[2]
+    return loaded, read, names
 
 
 def _opened_code(code: CodeType) -> tuple[str, list[Any]]:
-    # Constants are taken where they are loaded, which leaves out the docstring.
-    constants = {dis.opname[number] for number in dis.hasconst}
-    steps = _instructions(code)
-    arguments = code.co_varnames, code.co_argcount, code.co_kwonlyargcount, code.co_flags & 0xFF
-    plain = [name if name in constants else (name, value) for name, value in steps]
-    loaded = [value for name, value in steps if name in constants]
-    return repr((arguments, plain, code.co_exceptiontable)), loaded
-
-
-def _names(code: CodeType, *operations: str) -> set[str]:
-    names = set()
-    for name, value in _instructions(code):
-        if name in operations:
-            names.add(value)
-        elif isinstance(value, CodeType):
-            names |= _names(value, *operations)
-    return names
+    arguments = code.co_argcount, code.co_kwonlyargcount, code.co_flags & _FLAGS
+    names = code.co_varnames, code.co_names, code.co_freevars, code.co_cellvars
+    return repr((arguments, names, code.co_code.hex(), code.co_exceptiontable)), _operands(code)[0]
 
 
 def _used(function: FunctionType) -> dict[str, Any]:
     """Return the globals that a function reads, and what it may read from modules among them."""
     scope = function.__globals__
-    used = {name: scope[name] for name in _names(function.__code__, "LOAD_GLOBAL") & scope.keys()}
-    attributes = _names(function.__code__, "LOAD_ATTR", "LOAD_METHOD")
+    _, read, attributes = _operands(function.__code__)
+    used = {name: scope[name] for name in read & scope.keys()}
     reached = [*used.values(), *(cell.cell_contents for cell in function.__closure__ or ())]
     for module in reached:
         if isinstance(module, ModuleType) and module.__name__.partition(".")[0] not in _LIBRARIES:

@@ -1,5 +1,6 @@
 """The cache of compiled code: never stale, shared where the code is the same, and never needed."""
 
+import cProfile
 import importlib
 import os
 import pkgutil
@@ -69,6 +70,25 @@ def test_paths_comments_and_unused_code_do_not_count(run):
     assert run(checkout="elsewhere") == (6.0, False)
     assert run("2.0, 0", "2.0, 1  # a comment\n\ndef more(): pass") == (6.0, False)
     assert run("A docstring", "Another") == (6.0, False)
+
+
+def test_the_last_of_hundreds_of_globals_and_constants_is_noticed():
+    def digest(last_global, last_constant):
+        scope = {f"g{j}": j for j in range(300)} | {"g300": last_global, "__name__": "made_up"}
+        terms = ", ".join(f"g{j} + {j}.5" for j in range(300))
+        exec(f"def f():\n    return lambda: ({terms}, g300 + {last_constant})", scope)
+        return fingerprint(scope["f"], compiled._unwrap)
+
+    assert digest(1, 0.25) == digest(1, 0.25)
+    assert len({digest(1, 0.25), digest(2, 0.25), digest(1, 0.75)}) == 3
+
+
+def test_a_profiler_does_not_count(run):
+    run()
+    kernel = sys.modules["made_up"].run
+    before = fingerprint(kernel, compiled._unwrap)
+    cProfile.Profile().runcall(kernel, sys.modules["made_up_helpers"].Pair(3.0, 5.0))
+    assert fingerprint(kernel, compiled._unwrap) == before
 
 
 def test_a_damaged_entry_is_replaced_and_old_ones_are_cleared(run, tmp_path):
