@@ -43,13 +43,13 @@ _ROUGH_SLACK = 1e4  # on every bound on an error
 
 
 def _propagator(
-    lattice: Lattice, schedule: Schedule, method: str, backend: str, threads: int
+    lattice: Lattice, schedule: Schedule, layers: Ints, method: str, backend: str, threads: int
 ) -> Uniformization | General | Cuda:
     if backend == "cupy":
         return Cuda(lattice, schedule)
     if method in SOLVERS:
         return General(lattice, schedule, threads, SOLVERS[method])
-    return Uniformization(lattice, schedule, threads)
+    return Uniformization(lattice, schedule, threads, op_layer=layers)
 
 
 def _fill(
@@ -129,8 +129,8 @@ class GridEngine:
             self.term_cluster = np.append(self.term_cluster, self.score.releases)
             self.term_row = np.append(self.term_row, none)
             self.term_track = np.append(self.term_track, none)
-        self.method = method
-        self._propagator = _propagator(lattice, self.schedule, method, backend, threads)
+        self.method, self._layers = method, layers
+        self._propagator = _propagator(lattice, self.schedule, layers, method, backend, threads)
         self._exact = self._propagator
         self._rough: tuple[bytes, Uniformization] | None = None
         self._points, self._reported = plan.points["probe"], plan.reported["probe"]
@@ -192,7 +192,9 @@ class GridEngine:
             guests = movable(plan, ops.least_loss)
             if self._rough is None or self._rough[0] != guests.tobytes():
                 plan = joined(plan, guests) if guests.any() else plan
-                rough = Uniformization(lattice, plan, self.threads, _ROUGH_SLACK)
+                rough = Uniformization(
+                    lattice, plan, self.threads, _ROUGH_SLACK, op_layer=self._layers
+                )
                 self._rough = guests.tobytes(), rough
             chosen = self._rough[1]
         if chosen is not self._propagator and isinstance(self._propagator, Uniformization):

@@ -1,4 +1,4 @@
-"""The adjoint of the forward pass over one tree, and the tasks that run both.
+"""The adjoint of the forward pass over one convoy, and the tasks that run both.
 
 The adjoint of a series of powers is Horner's rule, and that of a Chebyshev series is Clenshaw's.
 """
@@ -17,6 +17,7 @@ from gridmove.propagation.cpu.forward import (
     GROWTH,
     SCALE,
     SEEDED,
+    SLACK,
     Operators,
     Readings,
     Work,
@@ -35,28 +36,13 @@ from gridmove.propagation.cpu.stencil import (
     stretch_of,
 )
 from gridmove.propagation.cpu.switching import drain_switching
+from gridmove.propagation.cpu.tasks import Tasks
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.schedule import NONE, Rates, Schedule
 from gridmove.propagation.seeding import Rule
 
-# The gradient's bound on the cut series may be this many times the value's.
-_FORWARD_SLACK = 10.0
-_BACKWARD_SLACK = 30.0
 # What a task does: find its terms, or run its trees back from known slopes, or both in turn.
 READ, SEED, READ_AND_SEED = range(3)
-
-
-class Tasks(NamedTuple):
-    """Runs of trees. Each sums its gradient in a buffer of its own, with these places in it."""
-
-    trees: NDArray  # (tasks, 2): from, to
-    op_limits: NDArray
-    ops: NDArray
-    row_limits: NDArray
-    rows: NDArray
-    leg_place: NDArray
-    source_place: NDArray
-    reader_place: NDArray
 
 
 class Buffer(NamedTuple):
@@ -71,7 +57,6 @@ class Shelf(NamedTuple):
     """What held trees keep between being read and being seeded. A tree with no room runs again."""
 
     first: NDArray  # each tree's first row, or NONE
-    excess: NDArray  # for each tree
     states: NDArray  # rows as in `Work`
     legs: NDArray
 
@@ -157,23 +142,24 @@ def _run_adjoint(
     tasks: Tasks,
     buffer: Buffer,
     gradient: Rates,
-    tree: int,
-    excess: float,
+    lead: int,
 ) -> None:
-    """Add a tree's gradient to `buffer`, and set that of its own scales and windows."""
-    base, stop = plan.tree_legs[tree], plan.tree_legs[tree + 1]
-    backward, own = plan.tree_origin[tree] == NONE, work.longest + 1
-    slack = _BACKWARD_SLACK if backward else _FORWARD_SLACK / least(most(excess, 1e-1), 1.0)
+    """Add a convoy's gradient to `buffer`, and set that of its own scales and windows."""
+    base, stop = work.base[0], plan.tree_legs[tasks.convoy_end[lead]]
+    backward, own = plan.tree_origin[lead] == NONE, work.longest + 1
     for leg in range(base, stop):
         work.legs[leg - base, SEEDED] = 0.0
-        if plan.leg_window[leg] != NONE:
-            slack = _FORWARD_SLACK
-    for leg in range(stop - 1, base - 1, -1):
+    for turn in range(stop - 1, base - 1, -1):
+        leg = tasks.order[turn]
+        tree = tasks.leg_tree[leg]
         j, op, parent = leg - base, plan.leg_op[leg], plan.leg_parent[leg]
         rate, first, chebyshev = ops.rate[op], work.kept[j], work.legs[j, GROWTH] > 0.0
-        n = steps_needed(plan, ops, work, tree, leg, slack)[0]
+        n = steps_needed(plan, ops, work, tree, leg, work.legs[j, SLACK])[0]
         if first == 0:
-            run_series(lattice, plan, rates, ops, work, tree, leg, first, n, np.bool_(False))
+            last = n - 1  # the sums need no more, but the slope of a dense reader's weights does
+            for reader in range(plan.leg_readers[leg], plan.leg_readers[leg + 1]):
+                last = n if plan.reader_slot[reader] == NONE else last
+            run_series(lattice, plan, rates, ops, work, tree, leg, first, last, np.bool_(False))
         n_inputs = _seed_readers(
             lattice, plan, rates, work, found, tasks, buffer, gradient,
             leg, rate, first, n, backward, chebyshev,
@@ -190,12 +176,12 @@ def _run_adjoint(
             gains[n - 1] *= 0.5
             vectors.add_product(work.series[first], -0.5, work.series[first], work.spare[2])
         row = int(work.legs[j, SEEDED]) - 1
-        seeded, after = row >= 0, work.adjoints[most(row, 0)]
+        seeded, after = row >= 0, work.states[most(row, 0)]
         if seeded:
             vectors.set_product(work.series[own], reverse[0], after, lattice.occupied)
         else:
             vectors.clear(work.series[own])
-        load_operator(lattice, plan, rates, ops, work, op, not backward)
+        side = load_operator(lattice, plan, rates, ops, work, op, not backward)
         d_source, sourced = buffer.rows[tasks.source_place[leg]], plan.leg_source[leg] != NONE
         sums, steps = buffer.sums[tasks.leg_place[leg]], 0
         # A few terms at a time, which go into the sums before they leave the cache.
@@ -205,7 +191,7 @@ def _run_adjoint(
             steps = least(work.stride, n - done)
             stretch = stretch_of(own, steps, done, ALL_TERMS, False)
             advance(
-                lattice, work.coefficients, work.series,
+                lattice, work.coefficients[side], work.series,
                 in_chebyshev(stretch, n - 1) if chebyshev else stretch,
                 after, reverse, seeded, d_source, gains, sourced, pin(work.inputs), n_inputs,
             )  # fmt: skip
@@ -222,11 +208,10 @@ def _run_adjoint(
         if window != NONE:
             mask = work.spare[0]
             vectors.fill_window(lattice, rates.log_windows[window], mask)
-        # A parent that is run next takes row 0, which stays in the cache. Others have their own.
         row = int(work.legs[above, SEEDED]) - 1
         if row < 0:
-            row = 0 if parent == leg - 1 else above + 1
-        before, scale = work.adjoints[row], work.legs[above, SCALE] / times
+            row = j  # its children have all been run, so this state is spent
+        before, scale = work.states[row], work.legs[above, SCALE] / times
         if work.legs[above, SEEDED] > 0.0:
             vectors.add_product(before, scale, work.series[own + steps], mask)
         else:
@@ -253,26 +238,27 @@ def run_task(
     task: int,
     job: int,
 ) -> None:
-    """Run each tree of a task forward, and at once back, while its series are in the cache."""
-    work.loaded[0] = NONE
-    common = pin(lattice), pin(plan), pin(rates), pin(ops), pin(work), pin(found)
-    for tree in range(tasks.trees[task, 0], tasks.trees[task, 1]):
-        row, count = shelf.first[tree], plan.tree_legs[tree + 1] - plan.tree_legs[tree]
+    """Run each convoy of a task forward, and at once back, while its states are in the cache."""
+    work.loaded[0] = work.loaded[1] = NONE
+    common = pin(lattice), pin(plan), pin(rates), pin(ops), pin(work), pin(found), pin(tasks)
+    lead = tasks.trees[task, 0]
+    while lead < tasks.trees[task, 1]:
+        end, work.base[0] = tasks.convoy_end[lead], plan.tree_legs[lead]
+        row, count = shelf.first[lead], plan.tree_legs[end] - plan.tree_legs[lead]
         if job == SEED and row != NONE:
             _copy_legs(work.states, work.legs, shelf.states[row:], shelf.legs[row:], count)
-            excess = shelf.excess[tree]
             for j in range(count):
                 work.kept[j] = 0
         else:
-            excess = run_forward(*common, tree, job != READ)
+            run_forward(*common, lead, job != READ)
         if job == READ and row != NONE:
             _copy_legs(shelf.states[row:], shelf.legs[row:], work.states, work.legs, count)
-            shelf.excess[tree] = excess
-        if job == READ_AND_SEED:
+        for tree in range(lead, end if job == READ_AND_SEED else lead):
             terms = plan.terms[plan.tree_terms[tree] : plan.tree_terms[tree + 1]]
             rule(terms, found.log_sums, table, found.slopes)
         if job != READ:
-            _run_adjoint(*common, pin(tasks), pin(buffer), pin(gradient), tree, excess)
+            _run_adjoint(*common, pin(buffer), pin(gradient), lead)
+        lead = end
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The forward pass over one tree, with the legs of a doubtful term repeated until it is accurate.
+"""The forward pass over one convoy, with the legs of a doubtful term repeated until it is accurate.
 
 A leg first tries the Chebyshev series. It falls back on uniformization if drift makes the terms
 grow, or if a probability that depends on it is too small for an absolute error.
@@ -13,6 +13,7 @@ from gridmove.propagation.cpu.forward import (
     FORWARD_ERROR,
     GROWTH,
     ROUNDING,
+    SLACK,
     SURVIVAL,
     TOLERANCE,
     Operators,
@@ -21,9 +22,14 @@ from gridmove.propagation.cpu.forward import (
     run_leg,
     safe_log,
 )
+from gridmove.propagation.cpu.tasks import Tasks
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.poisson import SMALLEST
 from gridmove.propagation.schedule import NONE, Rates, Schedule
+
+# The gradient's bound on the cut series may be this many times the value's.
+_FORWARD_SLACK = 10.0
+_BACKWARD_SLACK = 30.0
 
 
 @inline
@@ -37,15 +43,15 @@ def _first_tolerances(
     lattice: Lattice, plan: Schedule, ops: Operators, work: Work, tree: int
 ) -> None:
     """Guess how accurate each leg must be. A guess that proves too loose costs a second run."""
-    base, legs = plan.tree_legs[tree], work.legs
-    n, backward = plan.tree_legs[tree + 1] - base, plan.tree_origin[tree] == NONE
+    base, legs, backward = work.base[0], work.legs, plan.tree_origin[tree] == NONE
+    first, stop = plan.tree_legs[tree] - base, plan.tree_legs[tree + 1] - base
     # A window may pick out the far tail, and its error is not carried to the next.
     chebyshev = work.chebyshev
-    for j in range(n):
+    for j in range(first, stop):
         chebyshev &= plan.leg_window[base + j] == NONE
         legs[j, SURVIVAL] = plan.leg_readers[base + j + 1] > plan.leg_readers[base + j]
-    share = work.slack / least(n, 300 if backward else 60)
-    for j in range(n - 1, -1, -1):
+    share = work.slack / least(stop - first, 300 if backward else 60)
+    for j in range(stop - 1, first - 1, -1):
         leg, reaching = base + j, most(legs[j, SURVIVAL], SMALLEST)
         tolerance = FORWARD_ERROR * 0.02 * share / len(lattice.slots)
         if backward:  # an error in a value fades, on its way to a probe, as fast as the mass does
@@ -58,22 +64,26 @@ def _first_tolerances(
 
 
 @routine
-def _add_up_terms(plan: Schedule, work: Work, found: Readings, tree: int) -> float:
-    """Sum a tree's terms, and give each leg the excess of the worst that it bears on.
-
-    Return how many times too large the worst term's error is.
-    """
-    base, stop, legs = plan.tree_legs[tree], plan.tree_legs[tree + 1], work.legs
+def _add_up_terms(plan: Schedule, work: Work, found: Readings, tree: int) -> None:
+    """Sum a tree's terms, and give each leg the excess of the worst that it bears on."""
+    first, stop, base, legs = (
+        plan.tree_legs[tree],
+        plan.tree_legs[tree + 1],
+        work.base[0],
+        work.legs,
+    )
     sums, errors, limits = found.log_sums, found.log_errors, plan.reader_probes
     for j in range(plan.tree_terms[tree], plan.tree_terms[tree + 1]):
         sums[plan.terms[j]] = errors[plan.terms[j]] = -math.inf
-    for probe in range(limits[plan.leg_readers[base]], limits[plan.leg_readers[stop]]):
+    for probe in range(limits[plan.leg_readers[first]], limits[plan.leg_readers[stop]]):
         term = plan.probe_term[probe]
         sums[term] = _log_add(sums[term], found.log_probes[probe])
         errors[term] = _log_add(errors[term], found.log_probe_errors[probe])
     worst, backward = 0.0, plan.tree_origin[tree] == NONE
-    for leg in range(stop - 1, base - 1, -1):
+    for leg in range(stop - 1, first - 1, -1):
         own = legs[leg - base, EXCESS]
+        if plan.leg_window[leg] != NONE:  # its error is not among the terms'
+            worst = most(worst, 1.0)
         for probe in range(limits[plan.leg_readers[leg]], limits[plan.leg_readers[leg + 1]]):
             term, excess = plan.probe_term[probe], 0.0
             log_size, error, complement = sums[term], errors[term], plan.term_complement[term]
@@ -91,7 +101,9 @@ def _add_up_terms(plan: Schedule, work: Work, found: Readings, tree: int) -> flo
         legs[leg - base, EXCESS], above = own, plan.leg_parent[leg] - base
         if above >= 0:
             legs[above, EXCESS] = most(legs[above, EXCESS], own)
-    return worst
+    slack = _BACKWARD_SLACK if backward else _FORWARD_SLACK / least(most(worst, 1e-1), 1.0)
+    for leg in range(first, stop):
+        legs[leg - base, SLACK] = slack
 
 
 @routine
@@ -118,27 +130,34 @@ def run_forward(
     ops: Operators,
     work: Work,
     found: Readings,
-    tree: int,
+    tasks: Tasks,
+    lead: int,
     keep: bool,
-) -> float:
-    """Find a tree's terms. Return the worst one's error bound as a share of what is allowed."""
-    base, stop, legs = plan.tree_legs[tree], plan.tree_legs[tree + 1], work.legs
-    _first_tolerances(lattice, plan, ops, work, tree)
+) -> None:
+    """Find the terms of the convoy that this tree leads."""
+    base, legs, trees = work.base[0], work.legs, range(lead, tasks.convoy_end[lead])
+    stop = plan.tree_legs[tasks.convoy_end[lead]]
+    for tree in trees:
+        _first_tolerances(lattice, plan, ops, work, tree)
+    # A convoy's series would leave the cache before its adjoint came back to them.
+    keep &= tasks.convoy_end[lead] == lead + 1
     work.free[0] = 2 * work.longest if keep else len(work.series)
-    leg = settled = base  # legs before `settled` end in a window that has passed its check
+    turn = settled = base  # legs before `settled` end in a window that has passed its check
     while True:
-        if leg == stop:
-            excess = _add_up_terms(plan, work, found, tree)
+        if turn == stop:
+            for tree in trees:
+                _add_up_terms(plan, work, found, tree)
             if not _tighten(work, settled - base, stop - base):
-                return excess
-            leg = settled
-        leg += 1
-        if not legs[leg - 1 - base, EXCESS]:
+                return
+            turn = settled
+        leg, turn = tasks.order[turn], turn + 1
+        if not legs[leg - base, EXCESS]:
             continue
-        excess = run_leg(lattice, plan, rates, ops, work, found, tree, leg - 1)
-        for j in range(settled if excess > 1.0 else leg - 1, leg):
+        excess = run_leg(lattice, plan, rates, ops, work, found, tasks.leg_tree[leg], leg)
+        # Only a window has an excess, and the legs of its tree take their turns in order.
+        for j in range(settled if excess > 1.0 else leg, leg + 1):
             legs[j - base, EXCESS] = excess if excess > 1.0 else 0.0
-        if excess > 1.0 and _tighten(work, settled - base, leg - base):
-            leg = settled
-        elif plan.leg_window[leg - 1] != NONE:
-            settled = leg
+        if excess > 1.0 and _tighten(work, settled - base, turn - base):
+            turn = settled
+        elif plan.leg_window[leg] != NONE:
+            settled = turn

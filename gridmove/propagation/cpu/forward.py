@@ -38,10 +38,10 @@ _USUAL_CHANGE = 0.005  # of a value in a step, for which a backward leg's tolera
 _MOST_GROWTH = 1e6
 # Columns of `Work.legs`. GROWTH is the size expected of the last Chebyshev terms, or 0 for
 # uniformization. A leg with an EXCESS has yet to be run. SEEDED is 0 until a leg has an adjoint,
-# and then 1 more than its row in `Work.adjoints`.
-COLUMNS = 10
+# and then 1 more than its row in `Work.states`. SLACK multiplies the tolerance of that adjoint.
+COLUMNS = 11
 TOLERANCE, LEVEL, SCALE, ERROR, SURVIVAL, SEEDED = range(6)
-GROWTH, NEXT_GROWTH, ROUNDING, EXCESS = range(6, COLUMNS)
+GROWTH, NEXT_GROWTH, ROUNDING, EXCESS, SLACK = range(6, COLUMNS)
 
 
 class Operators(NamedTuple):
@@ -69,10 +69,10 @@ class Work(NamedTuple):
     series: NDArray  # rows: one series, one adjoint series, then series kept for the adjoint
     longest: int  # rows for one series
     stride: int  # terms of an adjoint series that the cache can hold
-    coefficients: NDArray
-    loaded: NDArray  # the operator and direction that `coefficients` holds
-    states: NDArray  # at the end of each leg of a tree, before its window
-    adjoints: NDArray
+    coefficients: NDArray  # to act on densities, and on values
+    loaded: NDArray  # the operator that each of those holds
+    base: NDArray  # the convoy's first leg, from which rows of `states` and `legs` are counted
+    states: NDArray  # at the end of each leg, before its window; once spent, its parent's adjoint
     spare: NDArray  # two vectors, and one of ones
     weights: NDArray  # three sets of weights
     inputs: Inputs
@@ -88,15 +88,16 @@ class Work(NamedTuple):
 @routine
 def load_operator(
     lattice: Lattice, plan: Schedule, rates: Rates, ops: Operators, work: Work, op: int, back: bool
-) -> None:
-    """Put an operator's coefficients in `work`, unless they are there."""
-    if work.loaded[0] != 2 * op + back:
-        work.loaded[0] = 2 * op + back
+) -> int:
+    """Return the row of `work.coefficients` with an operator's, which are made unless there."""
+    side = 1 if back else 0
+    out = work.coefficients[side]
+    if work.loaded[side] != op:
+        work.loaded[side] = op
         moves, loss = rates.moves[plan.op_move[op]], rates.rows[plan.op_loss[op]]
-        fill_coefficients(
-            lattice, moves, loss, rates.deaths[op], ops.rate[op], back, work.coefficients
-        )
-        add_switching(lattice, rates.switching, ops.rate[op], back, work.coefficients)
+        fill_coefficients(lattice, moves, loss, rates.deaths[op], ops.rate[op], back, out)
+        add_switching(lattice, rates.switching, ops.rate[op], back, out)
+    return side
 
 
 @routine
@@ -147,7 +148,7 @@ def run_series(
     in `work.inputs` see. At row 0 it then keeps only the last two terms, which stay in the cache.
     For a backward leg it returns the greatest change in the last step.
     """
-    base, origin, op = plan.tree_legs[tree], plan.tree_origin[tree], plan.leg_op[leg]
+    base, origin, op = work.base[0], plan.tree_origin[tree], plan.leg_op[leg]
     parent, start, state = plan.leg_parent[leg], work.series[first], work.states[leg - base]
     if parent == NONE:
         vectors.clear(start)
@@ -163,7 +164,7 @@ def run_series(
         )
 
     backward, chebyshev, rate = origin == NONE, work.legs[leg - base, GROWTH] > 0.0, ops.rate[op]
-    load_operator(lattice, plan, rates, ops, work, op, backward)
+    coefficients = work.coefficients[load_operator(lattice, plan, rates, ops, work, op, backward)]
     weights, gains, row = work.weights[0], work.weights[2], plan.leg_source[leg]
     for k in range(n + 1):
         gains[k] = (2.0 if chebyshev and k > 1 else 1.0) / rate
@@ -182,7 +183,7 @@ def run_series(
         elif chebyshev:
             stretch = in_chebyshev(stretch, 0)
         advance(
-            lattice, work.coefficients, work.series, stretch, source, gains, sourced,
+            lattice, coefficients, work.series, stretch, source, gains, sourced,
             state, weights, totalled and not extra, pin(work.inputs), readers,
         )  # fmt: skip
         if totalled and not extra:
@@ -200,7 +201,7 @@ def steps_needed(
 
     For uniformization both weights are the share of the surviving mass that is missed.
     """
-    op, time, j = plan.leg_op[leg], plan.leg_time[leg], leg - plan.tree_legs[tree]
+    op, time, j = plan.leg_op[leg], plan.leg_time[leg], leg - work.base[0]
     fading = 0.0 if plan.tree_origin[tree] == NONE else ops.least_loss[op]
     tolerance, growth = least(work.legs[j, TOLERANCE] * slack, 0.01), work.legs[j, GROWTH]
     if growth:
@@ -243,7 +244,7 @@ def _solve_leg(
     The cut series obeys the differential equation but for a residual in its last terms. Since
     exp(tQ) enlarges no sum of densities and no greatest value, the residual's integral is a bound.
     """
-    base, op, legs, series = plan.tree_legs[tree], plan.leg_op[leg], work.legs, work.series
+    base, op, legs, series = work.base[0], plan.leg_op[leg], work.legs, work.series
     j, above, backward = leg - base, plan.leg_parent[leg] - base, plan.tree_origin[tree] == NONE
     mean = ops.rate[op] * plan.leg_time[leg]
     survival = math.exp(-ops.least_loss[op] * plan.leg_time[leg])
@@ -298,7 +299,7 @@ def run_leg(
     leg: int,
 ) -> float:
     """Run a leg and read its probes. Return how many times too large its window's error is."""
-    base, op, parent = plan.tree_legs[tree], plan.leg_op[leg], plan.leg_parent[leg]
+    base, op, parent = work.base[0], plan.leg_op[leg], plan.leg_parent[leg]
     backward, legs, own = plan.tree_origin[tree] == NONE, work.legs, leg - base
     n, missed = _solve_leg(lattice, plan, rates, ops, work, tree, leg)
     level, error, readers = 0.0, 0.0, plan.leg_readers[leg]

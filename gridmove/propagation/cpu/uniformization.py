@@ -17,13 +17,13 @@ from gridmove.propagation.cpu.adjoint import (
     SEED,
     Buffer,
     Shelf,
-    Tasks,
     drain_buffer,
     run_task,
 )
 from gridmove.propagation.cpu.forward import COLUMNS, Operators, Readings, Work
 from gridmove.propagation.cpu.stencil import Inputs, rate_range
 from gridmove.propagation.cpu.switching import stencil_length
+from gridmove.propagation.cpu.tasks import split
 from gridmove.propagation.lattice import Lattice
 from gridmove.propagation.poisson import SMALLEST, count_terms
 from gridmove.propagation.schedule import NONE, Rates, Schedule, owners
@@ -34,7 +34,6 @@ from gridmove.propagation.threads import run_ranges, run_tasks
 _KEPT_BYTES = 4 << 20  # series kept for the adjoint; beyond the cache, recomputing is quicker
 _SHELF_BYTES = 256 << 20  # states of held trees, which spare them a second forward pass
 _STRIDE_BYTES = 128 << 10
-_TASK_WORK = 150_000  # legs times the slots of one behaviour
 
 
 class Uniformization:
@@ -45,6 +44,7 @@ class Uniformization:
 
     `slack` multiplies every bound on an error. Without `chebyshev`, every leg is uniformized.
     `steps` counts those of the last forward passes, by uniformization and by the Chebyshev series.
+    `op_layer`, each operator's layer of time, lets trees share work. It changes no term.
     """
 
     def __init__(
@@ -54,23 +54,26 @@ class Uniformization:
         threads: int,
         slack: float = 1.0,
         chebyshev: bool = True,
+        op_layer: Ints | None = None,
     ) -> None:
         self.lattice, self.schedule = lattice, schedule
         self._slack, self._chebyshev = float(slack), chebyshev
-        self.tasks = _split(schedule, lattice.size // lattice.behaviours)
+        self.tasks = split(schedule, lattice.size, lattice.behaviours, op_layer)
         self.threads = min(threads, len(self.tasks.trees))
         used = self.tasks.ops
         self._task_ops = np.column_stack([used, schedule.op_move[used], schedule.op_loss[used]])
         self._work: dict[int, Work] = {}
         self._buffers: list[Buffer] = []
         self._held = schedule.tree_held[self.tasks.trees[:, 0]]
-        rows = np.diff(schedule.tree_legs) * schedule.tree_held
-        shelved = schedule.tree_held & (8 * lattice.size * np.cumsum(rows) <= _SHELF_BYTES)
+        limits = schedule.tree_legs
+        rows = np.diff(limits) * schedule.tree_held
+        needed = 8 * lattice.size * np.cumsum(rows)[self.tasks.convoy_end - 1]
+        shelved = schedule.tree_held & (needed <= _SHELF_BYTES)
         self._shelf_first = np.where(shelved, np.cumsum(rows) - rows, NONE)
         self._shelf_rows = int(rows[shelved].sum())
         readers = np.diff(schedule.leg_readers)
         dense = owners(schedule.leg_readers)[schedule.reader_slot == NONE]
-        self._most_legs = int(np.diff(schedule.tree_legs).max())
+        self._most_legs = int(np.max(limits[self.tasks.convoy_end] - limits[:-1]))
         self._most_readers = int(readers.max(initial=1))
         self._most_dense = int(np.bincount(dense, minlength=1).max(initial=1))
         self._most_ops = int(np.diff(self.tasks.op_limits).max())
@@ -79,7 +82,7 @@ class Uniformization:
     def memory(self, jumps: float) -> float:
         """Return the bytes needed if a leg has up to this many jumps on average."""
         steps = jumps + 8 * math.sqrt(jumps) + 20
-        vectors = steps + 2 * self._most_legs + self._most_dense + 32
+        vectors = steps + self._most_legs + self._most_dense + 37
         buffer = 5 * self._most_ops + self._most_rows
         each = 8.0 * self.lattice.size * (vectors + 2 * buffer) + 8.0 * steps * self._most_readers
         return self.threads * (each + _KEPT_BYTES) + 8.0 * self.lattice.size * self._shelf_rows
@@ -177,7 +180,7 @@ class Uniformization:
     def _shelf(self) -> Shelf:
         first, rows = self._shelf_first, self._shelf_rows
         states = aligned_zeros(max(rows, 1), self.lattice.size)
-        return Shelf(first, np.zeros(len(first)), states, np.zeros((rows, COLUMNS)))
+        return Shelf(first, states, np.zeros((rows, COLUMNS)))
 
     def _take_buffer(self, free: list[Buffer], task: int) -> Buffer:
         """Take the smallest free buffer that will do, so that few grow to the largest size."""
@@ -202,10 +205,10 @@ class Uniformization:
                 series=aligned_zeros(2 * longest + _KEPT_BYTES // (8 * size), size),
                 longest=longest,
                 stride=8 * max(_STRIDE_BYTES // (64 * size), 1),
-                coefficients=aligned_zeros(stencil_length(self.lattice)),
-                loaded=np.zeros(1, dtype=np.int64),
+                coefficients=aligned_zeros(2, stencil_length(self.lattice)),
+                loaded=np.zeros(2, dtype=np.int64),
+                base=np.zeros(1, dtype=np.int64),
                 states=aligned_zeros(legs, size),
-                adjoints=aligned_zeros(legs, size),
                 spare=aligned_zeros(3, size),
                 weights=np.zeros((3, longest)),
                 inputs=Inputs(
@@ -254,33 +257,3 @@ def _measure(
         least, most = rate_range(pin(lattice), rates.moves[op_move[op]], rates.rows[op_loss[op]])
         ops.least_loss[op] = least + rates.deaths[op]
         ops.rate[op] = most + rates.deaths[op] + 1e-3  # never 0, even where nothing happens
-
-
-def _split(plan: Schedule, size: int) -> Tasks:
-    """Group neighbouring trees, which tend to share operators, and put the dearest group first."""
-    n_legs = plan.tree_legs[-1]
-    n_tasks = int(np.clip(n_legs * size // _TASK_WORK, 1, 256))
-    # On a small grid legs are short beside the draining of each task's sums, so tasks are fewer.
-    n_tasks = min(n_tasks, max(16, size // 64, n_legs * size // (6 * _TASK_WORK)))
-    cuts = np.searchsorted(plan.tree_legs, np.linspace(0, n_legs, n_tasks + 1))
-    cuts = np.union1d(cuts, np.flatnonzero(np.diff(plan.tree_held)) + 1)
-    order = np.argsort(-np.diff(plan.tree_legs[cuts]), kind="stable")
-    leg_task = np.argsort(order)[owners(plan.tree_legs[cuts])]
-
-    def places(task: NDArray, item: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        used, span = item != NONE, item.max(initial=0) + 1
-        keys, inverse = np.unique(task[used] * span + item[used], return_inverse=True)
-        limits = np.searchsorted(keys, np.arange(len(order) + 1) * span)
-        place = np.zeros(len(item), dtype=np.int64)
-        place[used] = inverse - limits[task[used]]
-        return limits, keys % span, place
-
-    op_limits, ops, leg_place = places(leg_task, plan.leg_op)
-    row_limits, rows, row_place = places(
-        np.concatenate([leg_task, leg_task[owners(plan.leg_readers)]]),
-        np.concatenate([plan.leg_source, plan.reader_row]),
-    )
-    trees = np.stack([cuts[:-1], cuts[1:]], axis=1)[order]
-    return Tasks(
-        trees, op_limits, ops, row_limits, rows, leg_place, row_place[:n_legs], row_place[n_legs:]
-    )
