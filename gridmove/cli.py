@@ -19,6 +19,7 @@ from gridmove import config, demo, output
 from gridmove._core import validation
 from gridmove._core.memory import available_bytes, format_bytes
 from gridmove.errors import GridmoveWarning, InputError, ParameterError
+from gridmove.inference.diagnostics.shared_pass import one_pass
 from gridmove.inference.duration import expected_evaluations
 from gridmove.inference.fitting import fit
 from gridmove.inference.season_names import with_months
@@ -131,12 +132,13 @@ def _fit(path: Path, folder: Path, scheduler: str | None, doubts: list[str]) -> 
     output.prepare(folder, setup.paths)
     with nullcontext() if scheduler is None else cluster.connect(scheduler) as client:
         result = fit(**setup.arguments, client=client)
-    print(result.summary(), flush=True)  # first, so that a full disk does not lose the estimates
-    more, files = output.derive(result, setup.assessment)
-    if shown := "\n".join(map(repr, more)):
-        print(f"\n{shown}", flush=True)
-    notes = "\n".join(filter(None, [shown, output.list_guesses(setup.data), *doubts]))
-    names = output.write_results(result, folder, notes, files, more=more)
+    with one_pass(result):
+        print(result.summary(), flush=True)  # first, so that a full disk loses no estimate
+        more, files = output.derive(result, setup.assessment)
+        if shown := "\n".join(map(repr, more)):
+            print(f"\n{shown}", flush=True)
+        notes = "\n".join(filter(None, [shown, output.list_guesses(setup.data), *doubts]))
+        names = output.write_results(result, folder, notes, files, more=more)
     print(f"\nWrote {', '.join(names)} in {folder}.")
     return 0 if result.converged else _NOT_CONVERGED
 

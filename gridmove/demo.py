@@ -5,9 +5,9 @@ The coastline is real. The temperatures, the effort and the tags are all simulat
 
 import gc
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +19,7 @@ import xarray as xr
 from gridmove import output
 from gridmove._core import forks
 from gridmove._core.netcdf import open_netcdf
+from gridmove._core.signals import uninterrupted
 from gridmove._core.types import Floats
 from gridmove.data.fields.collection import read_fields
 from gridmove.data.logbooks.effort import read_effort
@@ -26,6 +27,7 @@ from gridmove.data.tags.conventional import Tags, read_tags
 from gridmove.errors import InputError
 from gridmove.inference.diagnostics.influence import edge_share
 from gridmove.inference.diagnostics.return_chances import ReturnChances
+from gridmove.inference.diagnostics.shared_pass import one_pass
 from gridmove.inference.fitting import fit
 from gridmove.inference.result import Fit
 from gridmove.inference.simulation.simulate import simulate
@@ -150,46 +152,56 @@ def run(out: Path | None = None) -> Fit:
         output.prepare(out)
     print("A simulated study of skipjack in the eastern Pacific. Only the coastline is real.")
     print("The first run compiles the kernels, and so takes longer.\n", flush=True)
-    with forks.aside(partial(_inputs, out), afterwards=_compile_for_later) as wait:
+    with forks.aside(_inputs, afterwards=_compile_for_later) as wait:
         if forks.processes() > 1:
             compile_propagation()  # it takes longest, and needs no data
-            if out is not None:
-                import_module("gridmove.plot.report.document")
-        study, model, tags, texts = wait()
+        if out is not None:  # nor do these, which load libraries that are slow to import
+            import_module("gridmove.plot.report.document")
+            ocean = _as_bytes(partial(_ocean().to_netcdf, engine="netcdf4"))
+        study, model, tags = wait()
+        texts = cache(partial(_texts, study))
         if out is not None:
             _spare_own_files(out, texts, study.ocean)
         result = fit(model, tags)
-        with nullcontext(bytes) if out is None else forks.aside(partial(_saved, result)) as saved:
-            print(result.summary(), flush=True)
-            contents = texts | {"fit.nc": saved()}
+    if out is None:
+        _show(result)
+        return result
+    with one_pass(result):
+        with forks.aside(lambda: texts() | {"fit.nc": _as_bytes(result.save)}) as files:
+            _show(result)
+            contents = files() | {"ocean.nc": ocean}
+        inputs: dict[str, output.Writer] = {
+            name: partial(Path.write_bytes, data=content) for name, content in contents.items()
+        }
+        output.write_results(
+            result, out, others=inputs, title="Skipjack in the eastern Pacific (simulated)"
+        )
+    print(f"\nThe simulated inputs and the results are in {out}. Open report.html there.")
+    print("To fit them again, run")
+    print(f"  gridmove fit {out / 'model.toml'} --out {out}")
+    return result
+
+
+def _show(result: Fit) -> None:
+    print(result.summary())
     table = result.parameters
     table.insert(0, "truth", pd.Series(TRUTH))
     table["errors off"] = (table["estimate"] - table["truth"]) / table["se"]
     print("\nThe truth that the data were simulated from, beside the estimates:")
     shown = table[["truth", "estimate", "se", "errors off"]].rename_axis(None)
-    print(shown.to_string(float_format="{:.2f}".format))
-    if out is not None:
-        inputs: dict[str, output.Writer] = {
-            name: partial(Path.write_bytes, data=content) for name, content in contents.items()
-        }
-        inputs["ocean.nc"] = partial(study.ocean.to_netcdf, engine="netcdf4")
-        output.write_results(
-            result, out, others=inputs, title="Skipjack in the eastern Pacific (simulated)"
-        )
-        print(f"\nThe simulated inputs and the results are in {out}. Open report.html there.")
-        print("To fit them again, run")
-        print(f"  gridmove fit {out / 'model.toml'} --out {out}")
-    return result
+    print(shown.to_string(float_format="{:.2f}".format), flush=True)
 
 
-def _inputs(out: Path | None) -> tuple[Study, Model, Tags, dict[str, bytes]]:
+def _inputs() -> tuple[Study, Model, Tags]:
     study, model = simulate_study()
-    return study, model, read_tags(study.tags), {} if out is None else _texts(study)
+    return study, model, read_tags(study.tags)
 
 
-def _saved(result: Fit) -> bytes:
+def _as_bytes(write: output.Writer) -> bytes:
+    """Return the contents of the NetCDF file that a function writes."""
     with tempfile.TemporaryDirectory() as folder:
-        result.save(path := Path(folder, "fit.nc"))
+        with uninterrupted():
+            write(path := Path(folder, "file.nc"))
         return path.read_bytes()
 
 
@@ -225,9 +237,10 @@ def _texts(study: Study) -> dict[str, bytes]:
     return {name: text.encode() for name, text in (texts | {"model.toml": _TOML}).items()}
 
 
-def _spare_own_files(out: Path, texts: dict[str, bytes], ocean: xr.Dataset) -> None:
+def _spare_own_files(out: Path, texts: Callable[[], dict[str, bytes]], ocean: xr.Dataset) -> None:
     """Refuse to write simulated inputs over real ones, or over a template that was edited."""
-    own = [n for n, text in texts.items() if (out / n).exists() and (out / n).read_bytes() != text]
+    there = texts() if any(out.iterdir()) else {}  # they take a while to write out
+    own = [n for n, text in there.items() if (out / n).exists() and (out / n).read_bytes() != text]
     if (out / "ocean.nc").exists():
         with open_netcdf(out / "ocean.nc") as dataset:
             own += ["ocean.nc"] * (dataset.attrs.get("title") != ocean.attrs["title"])

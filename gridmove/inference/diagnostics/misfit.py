@@ -11,6 +11,7 @@ from gridmove._core.types import Floats
 from gridmove.inference.diagnostics.quantiles import share
 from gridmove.inference.diagnostics.releases import Lumpiness, ReleaseCounts, log_chance_of_none
 from gridmove.inference.diagnostics.return_chances import ReturnChances, grid_model
+from gridmove.inference.diagnostics.shared_pass import chances_for_checks
 from gridmove.inference.fit_like import FitLike
 from gridmove.inference.verdicts import Verdict
 from gridmove.likelihood.grid.plan import totals
@@ -129,8 +130,7 @@ class ReturnChecks:
     @cached_property
     def chances(self) -> ReturnChances:
         """The cohorts' chances of a return."""
-        theta, usable = grid_model(self.fit)[1], self.fit.audit.usable
-        return ReturnChances(self.tags, theta, usable, since=self.last_seen).run()
+        return chances_for_checks(self.fit, self.tags, self.last_seen)
 
     def end_of_returns(self) -> Verdict:
         """Check that the fit does not expect many returns after the last one."""

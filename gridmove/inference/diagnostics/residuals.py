@@ -13,7 +13,7 @@ from gridmove.errors import GridmoveWarning, InputError
 from gridmove.inference.diagnostics.releases import Lumpiness
 from gridmove.inference.diagnostics.return_chances import grid_model
 from gridmove.inference.diagnostics.returns import compare_releases, compare_returns, find_regions
-from gridmove.inference.diagnostics.tag_residuals import TagPredictions
+from gridmove.inference.diagnostics.shared_pass import predictions
 from gridmove.inference.diagnostics.track_residuals import track_residuals
 from gridmove.inference.result import Fit
 from gridmove.likelihood.observations.sorted_tags import SortedTags
@@ -166,7 +166,7 @@ def residuals(fit: Fit, *, seed: int | None = 0, regions: Any = None) -> Residua
         name: pd.DataFrame(columns=text.split(), dtype=float) for name, text in _COLUMNS.items()
     }
     if tags is not None:
-        found = TagPredictions(tags, fit.estimate, weights, fit.audit.usable)
+        found = predictions(fit, tags, weights, default=regions is None)
         tables["recaptures"] = found.residuals(for_tags)
         tables["by_release"] = compare_releases(found, tables["recaptures"], lumps, for_releases)
         tables |= compare_returns(found, labels, weights, lumps)

@@ -31,10 +31,15 @@ class TagPredictions:
     """
 
     def __init__(
-        self, tags: SortedTags, estimate: pd.Series, regions: Floats, usable: float | None = None
+        self,
+        tags: SortedTags,
+        estimate: pd.Series,
+        regions: Floats,
+        usable: float | None = None,
+        since: float = np.inf,
     ) -> None:
         model, grid = tags.model, tags.model.grid
-        self.chances = ReturnChances(tags, estimate[model.names].to_numpy(), usable, regions)
+        self.chances = ReturnChances(tags, estimate[model.names].to_numpy(), usable, regions, since)
         self.tags, self.cohorts, self._regions = tags, self.chances.cohorts, regions
         self.rows = rows = np.flatnonzero(tags.rows("used"))
         self.cohort, self.table = self.cohorts.of_row[rows], tags.tags.table.iloc[rows]

@@ -11,6 +11,7 @@ from gridmove.errors import InputError
 from gridmove.inference.any_fit import AnyFit
 from gridmove.inference.derived.predict import chosen_months
 from gridmove.inference.diagnostics.misfit import remedies
+from gridmove.inference.diagnostics.shared_pass import one_pass
 from gridmove.inference.result import Fit
 from gridmove.inference.season_names import with_months
 from gridmove.inference.summary import behaviour_lines, schooling_lines
@@ -73,9 +74,9 @@ def report(
     if title is None:
         title = f"Fish movement{' and mortality' * bool(fit.model.mortality)} from tags"
     with replacing(path) as draft:
-        further, verdicts = [section(result) for result in more], fit.checks
-        robust = _robust_is_wider(fit)
-        fitted, misfits = residuals_section(fit)
+        further, robust = [section(result) for result in more], _robust_is_wider(fit)
+        with one_pass(fit):
+            verdicts, (fitted, misfits) = fit.checks, residuals_section(fit)
         failed = check_names(verdicts.index[~verdicts["passed"]])
         sections = [
             _in_short(fit, failed, misfits, robust),
