@@ -1,10 +1,11 @@
 """Time what users wait for, in the working tree and in the last release, side by side.
 
-    python -m benchmarks.against_release FOLDER [ROW ...] [--threads N] [--clock cpu]
+    python -m benchmarks.against_release FOLDER [ROW ...] [--threads N] [--rounds N] [--clock cpu]
 
 FOLDER holds the skipjack study. Each arm of each row runs in a fresh process, which imports its own
 tree's gridmove. Kernels are compiled beforehand, except for the first demo. The release's fit is
 the untuned one: it takes every evaluation and Hessian at full accuracy, on the model's own cells.
+The arms take turns, and of several rounds the one with the median ratio is shown.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -189,23 +191,27 @@ def measure(options: argparse.Namespace) -> str:
     rows, targets, warm = [], [], set()
     for name in options.rows:
         row, outcomes = ROWS[name], []
-        for arm, tree in trees.items():
-            cache = kept if row.warm_up else scratch / f"empty-{arm}"
+        for turn, (arm, tree) in product(range(options.rounds), trees.items()):
+            cache = kept if row.warm_up else scratch / f"empty-{arm}-{turn}"
             if row.warm_up and (arm, row.warm_up) not in warm:
                 run_arm(tree, row.warm_up, options, cache)
                 warm.add((arm, row.warm_up))
             outcomes.append(run_arm(tree, name, options, cache))
-        old, new = outcomes
-        counts = [x.numbers.get("evaluations", "") for x in outcomes]
+        pairs = zip(outcomes[::2], outcomes[1::2], strict=True)
+        ranked = sorted((old.seconds / new.seconds, j) for j, (old, new) in enumerate(pairs))
+        ratio, middle = ranked[(len(ranked) - 1) // 2]
+        old, new = outcomes[2 * middle : 2 * middle + 2]
+        spread = f"{ranked[0][0]:.2f} to {ranked[-1][0]:.2f}"
+        counts = [x.numbers.get("evaluations", "") for x in (old, new)]
         sizes = old.peak / 1e6, new.peak / 1e6
-        ratio = old.seconds / new.seconds
-        rows.append([row.what, old.seconds, new.seconds, ratio, row.goal or "", *sizes, *counts])
+        times = old.seconds, new.seconds, ratio, spread
+        rows.append([row.what, *times, row.goal or "", *sizes, *counts])
         print(*rows[-1], file=sys.stderr)
         if row.required:
             targets.append(Target(f"{row.what}: times as fast", ratio, row.required, at_least=True))
         targets.append(Target(f"{row.what}: peak memory, times", new.peak / old.peak, 1.0))
         targets += agreement(row.what, old.numbers, new.numbers)
-    header = ["", "release, s", "tree, s", "ratio", "goal", "release, MB", "tree, MB"]
+    header = ["", "release, s", "tree, s", "ratio", "range", "goal", "release, MB", "tree, MB"]
     return "\n\n".join(
         [
             f"Against {RELEASE}, by {options.clock} time, with threads={options.threads}.",
@@ -220,6 +226,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("folder", type=lambda x: Path(x).resolve(), help="of the skipjack data")
     parser.add_argument("rows", nargs="*", help=f"of {', '.join(ROWS)}; all by default")
     parser.add_argument("--threads", type=int, help="all cores by default")
+    parser.add_argument("--rounds", type=int, default=1, help="of each row")
     parser.add_argument("--clock", choices=("wall", "cpu"), default="wall", help="cpu if busy")
     options = parser.parse_args(arguments)
     if unknown := set(options.rows) - set(ROWS):
