@@ -3,10 +3,8 @@
 The coastline is real. The temperatures, the effort and the tags are all simulated.
 """
 
-import gc
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
@@ -18,6 +16,7 @@ import xarray as xr
 
 from gridmove import output
 from gridmove._core import forks
+from gridmove._core.collector import few_collections
 from gridmove._core.netcdf import open_netcdf
 from gridmove._core.signals import uninterrupted
 from gridmove._core.types import Floats
@@ -134,18 +133,7 @@ def simulate_study(
     return Study(ocean, effort, _tags(model, cohorts, fish, random)), model
 
 
-@contextmanager
-def _few_collections() -> Iterator[None]:
-    """Spare the garbage collector most passes over the objects of Numba and Matplotlib."""
-    before = gc.get_threshold()
-    gc.set_threshold(100_000, *before[1:])
-    try:
-        yield
-    finally:
-        gc.set_threshold(*before)
-
-
-@_few_collections()
+@few_collections()
 def run(out: Path | None = None) -> Fit:
     """Simulate the study, fit it, and print the truth beside the estimates."""
     if out is not None:

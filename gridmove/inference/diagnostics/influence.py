@@ -17,6 +17,7 @@ from gridmove.likelihood.observations.study import Observations
 from gridmove.model.model import Model
 from gridmove.model.rates.movement import MovementRates
 from gridmove.propagation.schedule import NONE
+from gridmove.propagation.threads import usable_cores
 
 _SAMPLE = 100  # fish followed to the edge
 _AT_ONCE = 60_000  # cells times layers
@@ -78,7 +79,8 @@ def edge_share(data: Observations, model: Model, theta: Floats) -> float:
     order = np.lexsort((seen, cell, released))
     j = order[_even_sample(fish[order], _SAMPLE)]
     p = in_cells(model, theta, cell[j].astype(np.int64))
-    for _ in follow(model, theta, p, released[j], length[j], seen[j], deaths=False):
+    spans = released[j], length[j], seen[j]
+    for _ in follow(model, theta, p, *spans, deaths=False, threads=usable_cores()):
         pass
     sides = [(grid.rows, grid.y_edges)] + [(grid.columns, grid.x_edges)] * (not grid.wraps)
     edge = np.zeros(grid.n_cells, dtype=bool)

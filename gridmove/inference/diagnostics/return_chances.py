@@ -142,7 +142,7 @@ class ReturnChances:
         own = np.stack([stage.op, self.cohorts.programme[c], self.cohorts.batch[c]])
         rates = self.reported_catch(stage, slice(1 if (own == own[:, :1]).all() else None))
         catch = np.broadcast_to(rates, (len(c), *rates.shape[1:]))
-        by_fleet = np.einsum("gfs,gs->gf", catch, later)
+        by_fleet = (rates @ later[:, :, None])[:, :, 0]
         self.by_fleet[c] += by_fleet
         self.by_month[c, self.age(stage)] += by_fleet.sum(axis=1)
         self.early[c[mixing]] += np.einsum("gfs,gs->g", catch[mixing], early)
