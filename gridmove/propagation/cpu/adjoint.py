@@ -174,11 +174,11 @@ def _run_adjoint(
             reverse[n - k], gains[k] = times * weights[k], 1.0 / rate
         if chebyshev:
             gains[n - 1] *= 0.5
-            vectors.add_product(work.series[first], -0.5, work.series[first], work.spare[2])
+            vectors.set_scaled(work.series[first], 0.5, work.series[first])
         row = int(work.legs[j, SEEDED]) - 1
         seeded, after = row >= 0, work.states[most(row, 0)]
         if seeded:
-            vectors.set_product(work.series[own], reverse[0], after, lattice.occupied)
+            vectors.set_scaled(work.series[own], reverse[0], after)
         else:
             vectors.clear(work.series[own])
         side = load_operator(lattice, plan, rates, ops, work, op, not backward)
@@ -214,6 +214,8 @@ def _run_adjoint(
         before, scale = work.states[row], work.legs[above, SCALE] / times
         if work.legs[above, SEEDED] > 0.0:
             vectors.add_product(before, scale, work.series[own + steps], mask)
+        elif window == NONE and not lattice.ring:
+            vectors.set_scaled(before, scale, work.series[own + steps])
         else:
             vectors.set_product(before, scale, work.series[own + steps], mask)
         work.legs[above, SEEDED] = row + 1.0

@@ -73,7 +73,7 @@ class Work(NamedTuple):
     loaded: NDArray  # the operator that each of those holds
     base: NDArray  # the convoy's first leg, from which rows of `states` and `legs` are counted
     states: NDArray  # at the end of each leg, before its window; once spent, its parent's adjoint
-    spare: NDArray  # two vectors, and one of ones
+    spare: NDArray  # two vectors
     weights: NDArray  # three sets of weights
     inputs: Inputs
     readers: NDArray  # for each of a leg's, the log of its scale and its greatest weight
@@ -154,11 +154,11 @@ def run_series(
         vectors.clear(start)
         for k in range(0 if origin == NONE else lattice.behaviours):
             start[origin + k * lattice.block] = math.exp(rates.log_shares[k])
+    elif plan.leg_window[parent] == NONE:  # its ghosts, which need no mask, will be refreshed
+        vectors.set_scaled(start, work.legs[parent - base, SCALE], work.states[parent - base])
     else:
-        mask = lattice.occupied
-        if plan.leg_window[parent] != NONE:
-            mask = work.spare[0]
-            vectors.fill_window(lattice, rates.log_windows[plan.leg_window[parent]], mask)
+        mask = work.spare[0]
+        vectors.fill_window(lattice, rates.log_windows[plan.leg_window[parent]], mask)
         vectors.set_product(
             start, work.legs[parent - base, SCALE], work.states[parent - base], mask
         )
@@ -166,11 +166,12 @@ def run_series(
     backward, chebyshev, rate = origin == NONE, work.legs[leg - base, GROWTH] > 0.0, ops.rate[op]
     coefficients = work.coefficients[load_operator(lattice, plan, rates, ops, work, op, backward)]
     weights, gains, row = work.weights[0], work.weights[2], plan.leg_source[leg]
-    for k in range(n + 1):
-        gains[k] = (2.0 if chebyshev and k > 1 else 1.0) / rate
+    gains[0] = gains[1] = 1.0 / rate
+    for k in range(2, n + 1):
+        gains[k] = (2.0 if chebyshev else 1.0) * gains[0]
     if totalled:
         fill_weights(work, chebyshev, rate, plan.leg_time[leg], plan.leg_time[leg], n, backward)
-        vectors.clear(state)
+        vectors.set_scaled(state, 0.0 if n % 2 else weights[0], start)
     source, sourced = rates.rows[most(row, 0)], row != NONE
     rows = TWO_TERMS if totalled and first == 0 else ALL_TERMS
     readers = plan.leg_readers[leg + 1] - plan.leg_readers[leg] if totalled else 0
@@ -186,10 +187,8 @@ def run_series(
             lattice, coefficients, work.series, stretch, source, gains, sourced,
             state, weights, totalled and not extra, pin(work.inputs), readers,
         )  # fmt: skip
-        if totalled and not extra:
-            vectors.add_product(state, weights[n], work.series[last], lattice.occupied)
-            if backward:
-                change = vectors.largest_gap(work.series[last], work.series[first + (n - 1 & rows)])
+        if totalled and backward and not extra:
+            change = vectors.largest_gap(work.series[last], work.series[first + (n - 1 & rows)])
     return change
 
 

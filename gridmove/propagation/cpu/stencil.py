@@ -224,7 +224,8 @@ def advance(
     """Fill terms 1 to n = `stretch.steps` of the series whose term 0 is `series[stretch.first]`.
 
     Term k is P applied to the term before, plus `source_weights[k] * source` if `sourced`, plus the
-    inputs. If `totalled`, `total` gains `total_weights[k]` times term k, for k below n.
+    inputs. If `totalled`, `total` gains `total_weights[k]` times term k, for k below n. A stretch
+    that reads adds them in pairs that end at term n, and so leaves out term 0 if n is even.
     """
     pitch, size, top, runs = lattice.pitch, lattice.size, lattice.n_rows + 1, lattice.runs
     first, n, done, mask, reading, single = stretch
@@ -244,7 +245,9 @@ def advance(
             twice = single != POWERS and term != single
             recurrence = 2.0 if twice else 1.0, -1.0 if follows else 0.0
             gain, summing, next_weight = source_weights[term + 1], totalled, 0.0
-            if totalled and (reading or not n_inputs):  # both terms are in registers: add the two
+            if totalled and reading:  # both terms are in registers: add the two
+                summing, next_weight = (n - k) % 2 == 1, total_weights[term + 1]
+            elif totalled and not n_inputs:
                 summing, next_weight = k % 2 == 0, total_weights[term + 1] if k + 1 < n else 0.0
             share = total_weights[term], next_weight
             step = rows, recurrence, bare(source), gain, bare(total), share

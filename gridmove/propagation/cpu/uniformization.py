@@ -209,7 +209,7 @@ class Uniformization:
                 loaded=np.zeros(2, dtype=np.int64),
                 base=np.zeros(1, dtype=np.int64),
                 states=aligned_zeros(legs, size),
-                spare=aligned_zeros(3, size),
+                spare=aligned_zeros(2, size),
                 weights=np.zeros((3, longest)),
                 inputs=Inputs(
                     np.zeros(readers, dtype=np.int64),
@@ -224,7 +224,6 @@ class Uniformization:
                 chebyshev=self._chebyshev,
                 steps=np.zeros(2, dtype=np.int64),
             )
-            self._work[worker].spare[2] = 1.0
         return self._work[worker]
 
 

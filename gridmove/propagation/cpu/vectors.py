@@ -65,6 +65,13 @@ def copy(out: NDArray, a: NDArray) -> None:
 
 
 @routine
+def set_scaled(out: NDArray, scale: float, a: NDArray) -> None:
+    """Set `out` to scale * a."""
+    for i in range(0, len(out), WIDTH):
+        store(out, i, mul(load(a, i), splat(scale)))
+
+
+@routine
 def set_product(out: NDArray, scale: float, a: NDArray, b: NDArray) -> None:
     """Set `out` to scale * a * b."""
     for i in range(0, len(out), WIDTH):
