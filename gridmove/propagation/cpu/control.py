@@ -50,7 +50,8 @@ def _first_tolerances(
     for j in range(first, stop):
         chebyshev &= plan.leg_window[base + j] == NONE
         legs[j, SURVIVAL] = plan.leg_readers[base + j + 1] > plan.leg_readers[base + j]
-    share = work.slack / least(stop - first, 300 if backward else 60)
+    # Legs of a long tree are mostly short, and their last term takes them well within their share.
+    share = work.slack / least(stop - first, 200 if backward else 15)
     for j in range(stop - 1, first - 1, -1):
         leg, reaching = base + j, most(legs[j, SURVIVAL], SMALLEST)
         tolerance = FORWARD_ERROR * 0.02 * share / len(lattice.slots)

@@ -276,7 +276,7 @@ def _solve_leg(
         growth = most(1.5 * cut / most(weight, SMALLEST) / (unit if backward else 1.0), 1.5)
         legs[j, NEXT_GROWTH], legs[j, ROUNDING] = growth, rounding / unit
         missed = (cut + rounding) / (1.0 if backward else survival)
-        if cut <= (2.0 if backward else 10.0) * unit * legs[j, TOLERANCE]:
+        if cut <= 10.0 * unit * legs[j, TOLERANCE]:
             break
         # More terms grow more, so aim past what was seen.
         growth *= math.sqrt(growth / legs[j, GROWTH])
