@@ -14,7 +14,7 @@ from gridmove.propagation.schedule import NONE, Schedule, owners
 
 _TASK_WORK = 150_000  # legs times the slots of one behaviour
 _FEW_TASKS = 8  # as many as a small grid is given
-_CONVOY_SLOTS = 1 << 21  # in the states of all its legs
+_CONVOY_SLOTS = 1_350_000  # in the states of all its legs
 
 
 class Tasks(NamedTuple):
@@ -41,7 +41,7 @@ def split(plan: Schedule, slots: int, behaviours: int, op_layer: Ints | None) ->
     n_legs, size = plan.tree_legs[-1], slots // behaviours
     n_tasks = int(np.clip(n_legs * size // _TASK_WORK, 1, 256))
     # On a small grid legs are short beside the draining of each task's sums, so tasks are fewer.
-    n_tasks = min(n_tasks, max(_FEW_TASKS, size // 128, n_legs * size // (10 * _TASK_WORK)))
+    n_tasks = min(n_tasks, max(_FEW_TASKS, size // 128, n_legs * size // (8 * _TASK_WORK)))
     cuts = np.searchsorted(plan.tree_legs, np.linspace(0, n_legs, n_tasks + 1))
     cuts = np.union1d(cuts, np.flatnonzero(np.diff(plan.tree_held)) + 1)
     order = np.argsort(-np.diff(plan.tree_legs[cuts]), kind="stable")
