@@ -119,7 +119,8 @@ def _check(path: Path) -> None:
     print(f"Negative log-likelihood at the start values: {value:.3f}")
     print(
         f"Expected time: about {_duration(seconds * evaluations)}, for {evaluations} evaluations "
-        f"of {_duration(seconds)} each."
+        f"of {_duration(seconds)} each.\nA fit with rates that the data do not determine can take "
+        "ten times as long or more."
     )
     print(
         f"Expected memory: about {format_bytes(objective.engine.memory)} besides the data, of "

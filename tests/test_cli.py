@@ -80,7 +80,7 @@ def test_check_and_fit_agree_with_python(study, capsys):
     before = contents(study)
     assert run("check", study / "model.toml") == 0
     text = capsys.readouterr().out
-    for words in (str(expected.audit), "from 'K'", "for 20 evaluations", "Expected memory"):
+    for words in (str(expected.audit), "from 'K'", "for 24 evaluations", "Expected memory"):
         assert words in text
     assert contents(study) == before
 

@@ -6,10 +6,12 @@ from gridmove.likelihood.objective import Objective
 
 _COARSE = 0.2  # the cost of an evaluation on cells of twice the side
 _ROUGH = 0.6
+_SET_UP = 4  # preparing the likelihood on each size of cell, in evaluations
+_LIFELONG = 1.5  # times as long with behaviours that do not switch
 _MANY = 12  # parameters of movement
-_RICH = 4.0  # times as long with behaviours or smooth terms, for more steps at higher rates
+_RICH = 4.0  # times as long with switching or smooth terms, for more steps at higher rates
 _LOOSE = 7.0  # and with many free rates of movement, some of which run to bounds
-_STARTS = 60  # evaluations for each parameter that steers the Kalman engine's paths
+_STARTS = 25  # evaluations for each parameter that steers the Kalman engine's paths
 
 
 def expected_evaluations(objective: Objective, fixed: Collection[str] = ()) -> int:
@@ -23,8 +25,10 @@ def expected_evaluations(objective: Objective, fixed: Collection[str] = ()) -> i
     smooth = {objective.names[j] for penalty in objective.penalties for j in penalty.places}
     if len(moving - smooth) > _MANY:
         count *= _LOOSE
-    elif model.n_behaviours > 1 or smooth:
+    elif smooth or any(name.startswith("log_switch") for name in free):
         count *= _RICH
+    elif model.n_behaviours > 1:
+        count *= _LIFELONG
     if rugged := free.intersection(objective.names[j] for j in objective.rugged()):
         count += _STARTS * (len(rugged) + 3)
-    return round(count) if n else 1
+    return round(count + _SET_UP) if n else 1

@@ -32,14 +32,16 @@ def test_a_fit_guided_by_coarser_cells_is_the_untuned_one(monkeypatch):
     for table in ("parameters", "robust_parameters"):
         ours, theirs = (getattr(x, table)["se"] for x in (tuned, untuned))
         np.testing.assert_allclose(ours, theirs, rtol=0.01)
-    # A copy has none of the slopes that the fit kept for this check.
+    # A copy, like a loaded fit, has nothing of the fit's own work for this check.
     kept, again = (x.checks.at["influence", "message"] for x in (tuned, replace(tuned)))
     assert kept == again
 
 
-def test_the_expected_cost_is_within_a_factor_of_two():
+@pytest.mark.parametrize("engine", ["grid", "kalman"])
+def test_the_expected_cost_is_within_a_factor_of_two(engine):
     model, tags = study(1)
-    assert 0.5 < expected_evaluations(gm.Objective(model, tags)) / fit(model, tags).evaluations < 2
+    expected = expected_evaluations(gm.Objective(model, tags, engine=engine))
+    assert 0.5 < expected / fit(model, tags, engine=engine).evaluations < 2
 
 
 def recaptures(spread, n=120):
