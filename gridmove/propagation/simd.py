@@ -4,6 +4,9 @@ The compiler will not keep a stencil's neighbours in registers by itself, so ker
 these few operations. With the compiler off they are NumPy operations on slices.
 """
 
+import mmap
+import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,22 +19,35 @@ from gridmove._core.memory import format_bytes
 from gridmove.propagation.compiled import COMPILING
 
 WIDTH = 8
+_HUGE_FROM = 4 << 20  # bytes at which NumPy too asks for huge pages
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INDEX = ir.IntType(32)
 
 
-def aligned_zeros(*shape: int) -> NDArray[np.float64]:
-    """Return zeros that start on a cache line. Pages that are never touched cost no memory."""
+def aligned_zeros(*shape: int, own_pages: bool = False) -> NDArray[np.float64]:
+    """Return zeros that start on a cache line.
+
+    With `own_pages`, pages that are never touched cost no memory, and all go back to the system
+    with the array. The allocator promises neither, but is quicker for arrays that are soon freed.
+    """
     size = int(np.prod(shape))
     try:
-        raw = np.zeros(size + WIDTH)
-    except MemoryError:  # estimates count the pages in use, but a ulimit counts all
+        raw = _mapped(size + WIDTH) if own_pages else np.zeros(size + WIDTH)
+    except (MemoryError, OSError):  # estimates count the pages in use, but a ulimit counts all
         raise MemoryError(
             f"The solver could not reserve {format_bytes(8 * size)} more. Use fewer threads or a "
             "coarser grid, or raise `ulimit -v`, which also counts memory that is never used."
         ) from None
     skip = -(raw.ctypes.data // 8) % WIDTH
     return raw[skip : skip + size].reshape(shape)
+
+
+def _mapped(size: int) -> NDArray[np.float64]:
+    pages = mmap.mmap(-1, 8 * size, access=mmap.ACCESS_COPY)  # a forked process gets its own
+    if sys.platform == "linux" and 8 * size >= _HUGE_FROM:
+        with suppress(OSError):
+            pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(pages)
 
 
 class _Lanes(types.Type):

@@ -41,7 +41,8 @@ def split(plan: Schedule, slots: int, behaviours: int, op_layer: Ints | None) ->
     n_legs, size = plan.tree_legs[-1], slots // behaviours
     n_tasks = int(np.clip(n_legs * size // _TASK_WORK, 1, 256))
     # On a small grid legs are short beside the draining of each task's sums, so tasks are fewer.
-    n_tasks = min(n_tasks, max(_FEW_TASKS, size // 128, n_legs * size // (8 * _TASK_WORK)))
+    monthly = int(np.sqrt(np.minimum(12 * plan.leg_time, 1)).sum())  # legs, by their steps
+    n_tasks = min(n_tasks, max(_FEW_TASKS, size // 128, monthly * size // (5 * _TASK_WORK)))
     cuts = np.searchsorted(plan.tree_legs, np.linspace(0, n_legs, n_tasks + 1))
     cuts = np.union1d(cuts, np.flatnonzero(np.diff(plan.tree_held)) + 1)
     order = np.argsort(-np.diff(plan.tree_legs[cuts]), kind="stable")

@@ -34,6 +34,7 @@ from gridmove.propagation.threads import run_ranges, run_tasks
 _KEPT_BYTES = 4 << 20  # series kept for the adjoint; beyond the cache, recomputing is quicker
 _SHELF_BYTES = 256 << 20  # states of held trees, which spare them a second forward pass
 _STRIDE_BYTES = 128 << 10
+_zeros = partial(aligned_zeros, own_pages=True)  # for what a fit frees and makes again
 
 
 class Uniformization:
@@ -179,7 +180,7 @@ class Uniformization:
     @cached_property
     def _shelf(self) -> Shelf:
         first, rows = self._shelf_first, self._shelf_rows
-        states = aligned_zeros(max(rows, 1), self.lattice.size)
+        states = _zeros(max(rows, 1), self.lattice.size)
         return Shelf(first, states, np.zeros((rows, COLUMNS)))
 
     def _take_buffer(self, free: list[Buffer], task: int) -> Buffer:
@@ -193,8 +194,8 @@ class Uniformization:
             old = free.pop(max(sizes)[2])
             n_ops, n_rows = max(n_ops, len(old.sums)), max(n_rows, len(old.rows) - 1)
             del old
-        sums = aligned_zeros(n_ops, stencil_length(lattice))
-        rows = aligned_zeros(n_rows + 1, lattice.size)
+        sums = _zeros(n_ops, stencil_length(lattice))
+        rows = _zeros(n_rows + 1, lattice.size)
         return Buffer(sums, rows, np.zeros(lattice.behaviours))
 
     def _workspace(self, worker: int, longest: int) -> Work:
@@ -202,13 +203,13 @@ class Uniformization:
             size, legs, longest = self.lattice.size, self._most_legs, longest + longest // 4
             readers = self._most_readers
             self._work[worker] = Work(
-                series=aligned_zeros(2 * longest + _KEPT_BYTES // (8 * size), size),
+                series=_zeros(2 * longest + _KEPT_BYTES // (8 * size), size),
                 longest=longest,
                 stride=8 * max(_STRIDE_BYTES // (64 * size), 1),
                 coefficients=aligned_zeros(2, stencil_length(self.lattice)),
                 loaded=np.zeros(2, dtype=np.int64),
                 base=np.zeros(1, dtype=np.int64),
-                states=aligned_zeros(legs, size),
+                states=_zeros(legs, size),
                 spare=aligned_zeros(2, size),
                 weights=np.zeros((3, longest)),
                 inputs=Inputs(

@@ -42,9 +42,9 @@ def stated_crs(found: SourceVariable) -> Any:
 
 def own_crs(found: SourceVariable) -> "CRS | None":
     """Return the projection or rotated pole of a variable's x and y, if it is known."""
-    import pyproj
-
     if found.projected:
+        import pyproj
+
         with suppress(InputError, pyproj.exceptions.CRSError):
             crs = pyproj.CRS.from_user_input(stated_crs(found))
             if crs.is_derived and crs.is_geographic if found.rotated else crs.is_projected:

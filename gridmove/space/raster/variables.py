@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -62,7 +63,7 @@ class SourceVariable:
         self.name, self.dataset, self.guesses = name, dataset, list[str]()
         self.variable = unpacked(dataset.variables[name])
         self.axes = coordinates_of(dataset, name, choices.axes)
-        self.x = self.y = xr.DataArray()
+        self.x = self.y = xr.DataArray(pd.Index([], float))  # an array would make xarray load Dask
         self.dims: tuple[Any, ...] = ()
         self.projected = self.rotated = False
         self.lonlat: tuple[NDArray, NDArray] | None = None
