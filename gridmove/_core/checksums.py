@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 
 ATTRIBUTE = "content_sha256"
@@ -21,6 +20,8 @@ _TAIL = len(_MARK) + 64
 
 def seal(path: Path) -> None:
     """Add both checksums to a finished file."""
+    import netCDF4  # only here, since it takes 15 MB
+
     content = content_digest(path)
     with netCDF4.Dataset(path, "a") as file:
         file.setncattr(ATTRIBUTE, content)
@@ -40,6 +41,8 @@ def bytes_match(path: Path) -> bool | None:
 
 def content_digest(path: Path) -> str:
     """Return the checksum of every group's names, attributes, shapes and stored values."""
+    import netCDF4  # only here, since it takes 15 MB
+
     digest = hashlib.sha256()
     with netCDF4.Dataset(path) as file:
         file.set_auto_maskandscale(False)

@@ -7,7 +7,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -113,6 +112,8 @@ def _fault(path: Path, groups: dict[str, xr.Dataset]) -> str | None:
 
 def _blank(groups: dict[str, xr.Dataset]) -> str | None:
     """Find an array of format 1 whose index is damaged, for which NetCDF gives its fill value."""
+    import netCDF4  # only here, since it takes 15 MB
+
     for label, group in groups.items():
         for name, variable in group.data_vars.items():
             values = variable.to_numpy()
