@@ -112,7 +112,9 @@ def test_a_long_series_is_held_on_disk(monkeypatch):
         np.testing.assert_array_equal(each.values, right)
 
 
-def test_netcdf_is_read_only_while_ctrl_c_is_held_back(tmp_path, monkeypatch):
+def test_netcdf_is_read_only_while_ctrl_c_is_held_back(tmp_path, monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     usual, get, handlers = signal.getsignal(signal.SIGINT), NetCDF4ArrayWrapper._getitem, []
     source = ocean(DAYS[:1]).isel(time=0).rename_dims(lon="i", lat="j").drop_indexes(["lon", "lat"])
     source.to_netcdf(tmp_path / "a.nc")
