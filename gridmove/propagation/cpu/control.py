@@ -67,12 +67,8 @@ def _first_tolerances(
 @routine
 def _add_up_terms(plan: Schedule, work: Work, found: Readings, tree: int) -> None:
     """Sum a tree's terms, and give each leg the excess of the worst that it bears on."""
-    first, stop, base, legs = (
-        plan.tree_legs[tree],
-        plan.tree_legs[tree + 1],
-        work.base[0],
-        work.legs,
-    )
+    first, stop = plan.tree_legs[tree], plan.tree_legs[tree + 1]
+    base, legs = work.base[0], work.legs
     sums, errors, limits = found.log_sums, found.log_errors, plan.reader_probes
     for j in range(plan.tree_terms[tree], plan.tree_terms[tree + 1]):
         sums[plan.terms[j]] = errors[plan.terms[j]] = -math.inf
