@@ -61,7 +61,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--quick", action="store_true", help="one round of timing")
     options = parser.parse_args(arguments)
-    study, rounds = common.load_study(options.folder), 1 if options.quick else 9
+    study, rounds = common.load_study(options.folder), 1 if options.quick else 45
     text = measure(study, options.step, options.threads, rounds)
     print(common.describe_machine(), text, sep="\n\n")
 

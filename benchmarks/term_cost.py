@@ -71,7 +71,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--quick", action="store_true", help="one round of timing")
     options = parser.parse_args(arguments)
-    text = measure(common.load_study(options.folder), options.threads, 1 if options.quick else 9)
+    text = measure(common.load_study(options.folder), options.threads, 1 if options.quick else 45)
     print(common.describe_machine(), text, sep="\n\n")
 
 
